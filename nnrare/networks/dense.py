@@ -1,0 +1,35 @@
+"""A dense ReLU network as plain float64 matrices: the form that reduction and the exact search work on."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+
+@dataclass(frozen=True, eq=False)
+class DenseNetwork:
+    """Affine layers with a ReLU between each pair and none after the last.
+
+    Attributes:
+        weights: one [outputs, inputs] matrix a layer.
+        biases: one [outputs] vector a layer.
+    """
+
+    weights: tuple[Array, ...]
+    biases: tuple[Array, ...]
+
+    @property
+    def inputs(self) -> int:
+        return self.weights[0].shape[1]
+
+    @property
+    def outputs(self) -> int:
+        return self.weights[-1].shape[0]
+
+    def __call__(self, x: Array) -> Array:
+        """Map [..., inputs] to [..., outputs]."""
+        for weight, bias in zip(self.weights[:-1], self.biases[:-1], strict=True):
+            x = np.maximum(x @ weight.T + bias, 0.0)
+        return x @ self.weights[-1].T + self.biases[-1]

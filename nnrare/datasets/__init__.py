@@ -1,0 +1,7 @@
+"""Inputs and their labels: MNIST, IDX files, arrays, images and tables."""
+
+from nnrare.datasets.dataset import Dataset
+from nnrare.datasets.loading import load_data
+from nnrare.datasets.preprocessing import CleanAccuracy, check_preprocessing, flat_normalization
+
+__all__ = ["CleanAccuracy", "Dataset", "check_preprocessing", "flat_normalization", "load_data"]

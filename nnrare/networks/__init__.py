@@ -1,0 +1,7 @@
+"""Classifiers: reading them from files, and preparing them as batched score functions."""
+
+from nnrare.networks.dense import DenseNetwork
+from nnrare.networks.loading import load_model, model_fingerprint
+from nnrare.networks.network import Network, prepare
+
+__all__ = ["DenseNetwork", "Network", "load_model", "model_fingerprint", "prepare"]

@@ -1,0 +1,170 @@
+"""The one view of every data source, and what a format supplies to get it."""
+
+import hashlib
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nnrare.errors import InputError
+
+WHITE = 255
+# Enough rows to judge the range of a source without reading all of a large one.
+_RANGE_VALUES = 2**21
+# Smaller grids are more often tables or short sequences than pictures.
+_SMALLEST_SIDE = 8
+_HASH_BYTES = 2**24
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the user said about a source."""
+
+    label_column: str | int | None = None
+    labels: Path | None = None
+
+
+class Source(ABC):
+    """Inputs as they are stored.
+
+    Attributes:
+        labels: a class number for each input, or None.
+        pixels: the values are an image's, in 0..255.
+    """
+
+    shape: tuple[int, ...]
+    labels: np.ndarray | None = None
+    class_names: list[str] | None = None
+    names: list[str] | None = None
+    pixels: bool = False
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def read(self, index: int) -> np.ndarray:
+        """One input, or InputError if it alone is unusable."""
+
+    @abstractmethod
+    def digest(self) -> bytes:
+        """A hash of the inputs."""
+
+    def label(self, index: int) -> int | None:
+        return None if self.labels is None else int(self.labels[index])
+
+    @property
+    def at_hand(self) -> int:
+        """How many of the first inputs can be read without a download."""
+        return len(self)
+
+
+class ArraySource(Source):
+    """One input a row of an array, which may be memory-mapped."""
+
+    def __init__(self, inputs: np.ndarray, path: Path) -> None:
+        if inputs.dtype.kind not in "biuf":
+            raise InputError(f"{path} holds values of type {inputs.dtype}; save the inputs as real numbers")
+        if inputs.size == 0 or inputs.ndim == 0:
+            raise InputError(f"{path} holds no inputs (its shape is {inputs.shape}); save one input a row")
+        self.inputs = inputs[None] if inputs.ndim == 1 else inputs
+        self.shape = self.inputs.shape[1:]
+        self.pixels = _are_pixels(self.inputs)
+        self.faults: dict[int, str] = {}
+
+    def __len__(self) -> int:
+        return len(self.inputs)
+
+    def read(self, index: int) -> np.ndarray:
+        if index in self.faults:
+            raise InputError(self.faults[index])
+        return self.inputs[index]
+
+    def digest(self) -> bytes:
+        digest = hashlib.sha256(self.inputs.dtype.str.encode())
+        step = max(1, _HASH_BYTES // self.inputs[0].nbytes)
+        for start in range(0, len(self), step):
+            digest.update(self.inputs[start : start + step].tobytes())
+        return digest.digest()
+
+
+class Dataset:
+    """Inputs in the units that noise is added in. Make one with `load_data`.
+
+    Attributes:
+        shape: that of one input.
+        class_names: the name of each class number, where the source has names.
+        rescaled: stored values in 0..255 are divided by 255.
+    """
+
+    def __init__(self, source: Source, rescale: bool) -> None:
+        self._source = source
+        self.shape = tuple(source.shape)
+        self.class_names = source.class_names
+        self.labelled = source.labels is not None
+        self.rescaled = rescale and source.pixels
+
+    def __len__(self) -> int:
+        return len(self._source)
+
+    def __repr__(self) -> str:
+        return f"Dataset({len(self)} inputs, shape={self.shape}, labelled={self.labelled})"
+
+    def input(self, index: int) -> Tensor:
+        """One float32 input on the CPU. Raises InputError if this input cannot be used; the others still can."""
+        with np.errstate(over="ignore"):
+            values = np.array(self._source.read(self._checked(index)), dtype=np.float32, order="C")
+        if not np.isfinite(values).all():
+            raise InputError(f"input {index} has missing or infinite values; fill them in, or leave this input out")
+        return torch.from_numpy(values / np.float32(WHITE) if self.rescaled else values)
+
+    def label(self, index: int) -> int | None:
+        return self._source.label(self._checked(index))
+
+    def name(self, index: int) -> str | None:
+        index = self._checked(index)
+        return None if self._source.names is None else self._source.names[index]
+
+    def spread(self, count: int) -> list[int]:
+        """Up to `count` indices that need no download, in a fixed random order, since files are often sorted."""
+        available = self._source.at_hand
+        return np.random.default_rng(0).choice(available, min(count, available), replace=False).tolist()
+
+    def fingerprint(self) -> str:
+        """A SHA-256 of the inputs, their scale and their labels."""
+        digest = hashlib.sha256(f"{self.shape} {self.rescaled}".encode() + self._source.digest())
+        if self._source.labels is not None:
+            digest.update(self._source.labels.astype("<i8").tobytes())
+        return digest.hexdigest()
+
+    def _checked(self, index: int) -> int:
+        if not 0 <= index < len(self):
+            raise InputError(f"index {index} is out of range; choose an --index from 0 to {len(self) - 1}")
+        return index
+
+
+def is_picture_size(values: int) -> bool:
+    """Whether this many values make a square image, in grey or in colour."""
+    sides = {channels: math.isqrt(values // channels) for channels in (1, 3)}
+    return any(side >= _SMALLEST_SIDE and channels * side * side == values for channels, side in sides.items())
+
+
+def _are_pixels(inputs: np.ndarray) -> bool:
+    """Whether these are images in 0..255. Measurements that happen to be large must keep their units."""
+    shape = [size for size in inputs.shape[1:] if size != 1]
+    colour = len(shape) == 3 and min(shape[0], shape[2]) <= 4
+    grid = colour or (len(shape) == 2 and min(shape) >= _SMALLEST_SIDE)
+    if not grid and not (len(shape) == 1 and is_picture_size(shape[0])):
+        return False
+    rows = np.linspace(0, len(inputs) - 1, min(len(inputs), 1 + _RANGE_VALUES // math.prod(shape))).astype(int)
+    sample = np.asarray(inputs[rows])
+    sample = sample[np.isfinite(sample)]
+    if sample.size == 0 or sample.min() < 0 or not 1 < sample.max() <= WHITE:
+        return False
+    if grid and inputs.dtype == np.uint8:
+        return True
+    # Resizing leaves fractions in colour images. Counts and grey levels in 0..16 never get bright.
+    return bool(sample.max() > WHITE / 2 and (colour or (sample == sample.round()).all()))

@@ -1,0 +1,191 @@
+"""Delimited text as people save it: its encoding, its separator, its header and its way of writing numbers."""
+
+import codecs
+import csv
+import itertools
+import math
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from nnrare.datasets.files import contents
+from nnrare.errors import InputError
+
+# Rows from which the shape of the table is judged.
+_SAMPLE_ROWS = 200
+# A comma comes late because it may be a decimal mark, and a space last because it may follow any of the others.
+_SEPARATORS = "\t;|, "
+_MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "?", "-"})
+_TRUTH = {"true": 1.0, "false": 0.0}
+_SPACING = str.maketrans({"\u2212": "-", "\u00a0": None, "\u202f": None, "'": None, "\u2019": None})
+_NUMBER = re.compile(r"[-+]?[\d.,]*\d[\d.,]*(e[-+]?\d+)?|[-+]?inf(inity)?", re.IGNORECASE)
+_GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+([.,]\d+)?") for mark in ".,"}
+
+Row = tuple[int, list[str]]
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of text, each with its line number.
+
+    Attributes:
+        sample: the first rows that have the full width.
+        rows: every row, to be read once.
+        decimal: the decimal mark.
+    """
+
+    header: list[str] | None
+    width: int
+    sample: list[list[str]]
+    rows: Iterator[Row]
+    decimal: str
+
+    def number(self, cell: str) -> float:
+        """The cell's value, NaN if it is missing, or ValueError."""
+        text = _tidy(cell)
+        if text in _MISSING or text in _TRUTH:
+            return _TRUTH.get(text, math.nan)
+        grouping = "," if self.decimal == "." else "."
+        if grouping in text and not _GROUPED[grouping].fullmatch(text):
+            raise ValueError(cell)
+        return float(text.replace(grouping, "").replace(self.decimal, "."))
+
+
+def is_missing(cell: str) -> bool:
+    return _tidy(cell) in _MISSING
+
+
+def is_text(cell: str) -> bool:
+    text = _tidy(cell)
+    return not (_NUMBER.fullmatch(text) or text in _MISSING or text in _TRUTH)
+
+
+def read_table(path: Path, separators: str = _SEPARATORS) -> Table:
+    lines = re.split(r"\r\n|\r|\n", _decode(path).rstrip("\x1a"))
+    if stated := re.fullmatch(r'"?sep=(.)"?\W*', lines[0], re.IGNORECASE):
+        separators, lines[0] = stated[1], ""
+    separator = _separator(lines, separators, path)
+    rows = _rows(lines, separator, path)
+    first = list(itertools.islice(rows, _SAMPLE_ROWS))
+    uncommented = [cells for _, cells in first if not cells[0].startswith("#")]
+    if not uncommented:
+        raise InputError(f"{path} has no rows; save one input a row")
+    width = _usual([len(cells) for cells in uncommented if not all(map(is_text, cells))] or [len(uncommented[-1])])
+    header, start = _header([cells for _, cells in first], width)
+    # A column that has a name but no values is kept, and one that has neither is a spreadsheet's padding.
+    width = max(width, len(header or ()))
+    body = (row for row in itertools.chain(first[start:], rows) if row[1] != header and not _is_comment(row[1]))
+    first = list(itertools.islice(body, _SAMPLE_ROWS))
+    sample = [cells for _, cells in first if len(cells) == width]
+    if not sample:
+        raise InputError(f"{path} has no complete row of numbers under its header; save one input a row")
+    return Table(header, width, sample, itertools.chain(first, body), _decimal_mark(first, separator, path))
+
+
+def _tidy(cell: str) -> str:
+    return re.sub(r"(?<=\d) (?=\d{3}\b)", "", cell.strip().translate(_SPACING).lower())
+
+
+def _is_comment(cells: list[str]) -> bool:
+    return cells[0].startswith("#") and not is_missing(cells[0])
+
+
+def _usual(widths: list[int]) -> int:
+    counts = Counter(widths)
+    return max(counts, key=lambda width: (counts[width], width))
+
+
+def _decode(path: Path) -> str:
+    data = contents(path)
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16", errors="replace")
+    if b"\0" in data:
+        raise InputError(f"{path} is not a text file; save the table as CSV in UTF-8")
+    try:
+        return data.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return data.decode("cp1252", errors="replace")
+
+
+def _rows(lines: Iterable[str], separator: str, path: Path) -> Iterator[Row]:
+    """The rows that hold anything, without empty cells at their ends."""
+    reader = csv.reader((line.strip(" ") for line in lines), delimiter=separator, skipinitialspace=True)
+    try:
+        for cells in reader:
+            while cells and not cells[-1].strip():
+                cells.pop()
+            if cells:
+                yield reader.line_num, cells
+    except csv.Error as error:
+        raise InputError(f"line {reader.line_num} of {path} cannot be read ({error}); check its quotes") from error
+
+
+def _separator(lines: list[str], separators: str, path: Path) -> str:
+    """The first separator that sets numbers apart on as many lines as any does."""
+    sample = list(itertools.islice((line for line in lines if line.strip()), _SAMPLE_ROWS // 10))
+
+    def lines_with_numbers(separator: str) -> int:
+        if not any(separator in line for line in sample):
+            return 0
+        split = (cells for _, cells in _rows(sample, separator, path))
+        return sum(len(cells) > 1 and any(cell and not is_text(cell) for cell in cells) for cells in split)
+
+    counts = {separator: lines_with_numbers(separator) for separator in separators}
+    most = max(counts.values())
+    return next((mark for mark, count in counts.items() if 2 * count > most), separators[0])
+
+
+def _header(rows: list[list[str]], width: int) -> tuple[list[str] | None, int]:
+    """The column names if there are any, and the position of the first row of data, below any titles."""
+    full = [cells for cells in rows if len(cells) == width and not _is_comment(cells)]
+    later = full[len(full) // 2 :][:10]
+    numeric = [column for column in range(width) if any(not is_text(cells[column]) for cells in later)]
+
+    def is_data(position: int) -> bool:
+        cells = rows[position]
+        present = [cells[column] for column in numeric if column < len(cells) and cells[column].strip()]
+        if _is_comment(cells) or 2 * len(cells) <= width or _counts_columns(cells):
+            return False
+        return 2 * sum(map(is_text, present)) < len(present) or not (numeric or (position == 0 and len(rows) > 1))
+
+    start = next((position for position in range(len(rows)) if is_data(position)), len(rows))
+    above = [cells for cells in rows[:start] if len(cells) >= width - 1 and (len(cells) > 1 or width == 1)]
+    if not above:
+        return None, start
+    # Of a title, names and units, the names are the first to fill the row with different words.
+    header = max(above, key=lambda cells: min(len(set(cells)), width))
+    if _is_comment(header):
+        return ([header[0].lstrip("# "), *header[1:]] if len(header) == width else None), start
+    # R leaves the row names' column out of the header.
+    return ["", *header] if len(header) < width else header, start
+
+
+def _counts_columns(cells: list[str]) -> bool:
+    """Whether this is the header that pandas gives an array: 0, 1, 2, …, perhaps with a name at either end."""
+    numbers = [cell.strip() for cell in cells if cell.strip().isdecimal()]
+    others = [cell for cell in cells if not cell.strip().isdecimal()]
+    counted = numbers == [str(column) for column in range(len(numbers))]
+    return counted and len(numbers) >= 3 and all(is_text(cell) or not cell for cell in others)
+
+
+def _decimal_mark(rows: list[Row], separator: str, path: Path) -> str:
+    doubtful = None
+    for line, cells in rows:
+        for cell in cells:
+            if ("." not in cell and "," not in cell) or is_text(cell):
+                continue
+            text = _tidy(cell)
+            mark = text[max(text.rfind("."), text.rfind(","))]
+            if text.count(mark) > 1:
+                return "," if mark == "." else "."
+            if not _GROUPED[mark].fullmatch(text) or (mark == "." and separator != ";"):
+                return mark
+            doubtful = doubtful or (line, cell)
+    if doubtful:
+        raise InputError(
+            f"'{doubtful[1]}' on line {doubtful[0]} of {path} could be a fraction or a number of thousands; "
+            "save the table with commas between the columns, decimal points and no thousands separators"
+        )
+    return "."

@@ -1,0 +1,56 @@
+"""Turning stored labels into class numbers."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from nnrare.datasets.dataset import Source
+from nnrare.errors import InputError, NnrareWarning
+
+_NAMES_SHOWN = 6
+
+
+def attach_labels(source: Source, values: np.ndarray, path: Path) -> None:
+    """Give a source its labels, from class numbers, -1 and +1, one-hot rows or class names."""
+    values = np.atleast_1d(values)
+    if len(values) != len(source):
+        raise InputError(f"{path} has {len(values)} labels for {len(source)} inputs; give one label an input")
+    values = values.reshape(len(values), -1)
+    source.class_names = None
+    if values.shape[1] > 1:
+        if values.dtype.kind not in "biuf" or not (np.isin(values, (0, 1)).all() and (values.sum(axis=1) == 1).all()):
+            raise InputError(f"the labels in {path} have {values.shape[1]} columns; give class numbers or one-hot rows")
+        source.labels = values.argmax(axis=1)
+        return
+    values = values[:, 0]
+    if values.dtype.kind in "US":
+        try:
+            values = values.astype(float)
+        except ValueError:
+            names, source.labels = np.unique(values.astype(str), return_inverse=True)
+            source.class_names = names.tolist()
+            announce_class_order(names.tolist(), path)
+            return
+    values = values.astype(float)
+    if set(np.unique(values)) == {-1, 1}:
+        warnings.warn(f"the labels -1 and 1 in {path.name} are read as classes 0 and 1", NnrareWarning, stacklevel=2)
+        values = values.clip(min=0)
+    wrong = np.flatnonzero(~are_class_numbers(values))
+    if len(wrong):
+        raise InputError(f"input {wrong[0]} in {path} has the label {values[wrong[0]]:g}; number the classes from 0")
+    source.labels = values.astype(np.int64)
+
+
+def are_class_numbers(values: np.ndarray) -> np.ndarray:
+    return np.isfinite(values) & (values >= 0) & (values == np.round(values))
+
+
+def announce_class_order(names: list[str], path: Path) -> None:
+    shown = ", ".join(f"{number} = {name}" for number, name in enumerate(names[:_NAMES_SHOWN]))
+    warnings.warn(
+        f"the classes in {path.name} are numbered in alphabetical order ({shown}{', …' * (len(names) > _NAMES_SHOWN)}); "
+        "if the model's order differs, name them by their numbers",
+        NnrareWarning,
+        stacklevel=2,
+    )

@@ -1,0 +1,224 @@
+"""CSV files with one input a row: which columns are features, which is the label, and which only name the row."""
+
+import math
+import re
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from nnrare.datasets.dataset import ArraySource, Options, Source, is_picture_size
+from nnrare.datasets.delimited import Table, is_missing, is_text, read_table
+from nnrare.datasets.labels import are_class_numbers, attach_labels
+from nnrare.errors import InputError, NnrareWarning
+
+SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".data")
+_LABEL = re.compile(r"(true|class)?(labels?|class|targets?|digit|category|species|outcome)(id|name)?")
+_IDENTIFIER = re.compile(r"|unnamed\d+|index|idx|#|(row|image|sample)?(id|name)|row|(file|image)(name|path)?|path")
+# A column that counts this many rows is no label, even of a sorted sample with one row for each digit.
+_SURELY_COUNTING = 11
+
+
+def load_table(path: Path, options: Options) -> Source:
+    table = read_table(path)
+    identifiers = _identifiers(table)
+    columns = [column for column in range(table.width) if column not in identifiers]
+    if options.label_column is None:
+        label = _find_label(table, columns, path, needed=options.labels is None)
+    else:
+        label = _chosen_label(table, str(options.label_column), path)
+    features = [column for column in columns if column != label]
+    if not features:
+        raise InputError(f"{path} has no columns of inputs; save one input a row, with commas between its values")
+    for column in features:
+        if _holds_text(table, column):
+            raise InputError(
+                f"{_title(table, column)} of {path} holds text, such as '{table.sample[0][column]}'; "
+                "encode it as numbers, remove it, or choose it with --label-column"
+            )
+    named = next((column for column in identifiers if column != label and _holds_text(table, column)), None)
+    return _read_rows(table, features, label, named, path)
+
+
+def read_label_table(path: Path) -> np.ndarray:
+    """Labels from a file of their own: one column, one row, a column with a label's name, or one-hot rows."""
+    table = read_table(path, separators="\t;,")
+    columns = [column for column in range(table.width) if column not in _identifiers(table)] or [table.width - 1]
+    columns = [column for column in columns if _LABEL.fullmatch(_key(table, column) or "")] or columns
+    rows = [[cells[column].strip() if column < len(cells) else "" for column in columns] for _, cells in table.rows]
+    # A column of class names has no numbers to tell its header from its first row.
+    if table.header and len(columns) == 1 and _holds_text(table, columns[0]):
+        first = table.header[columns[0]].strip()
+        rows = rows if _LABEL.fullmatch(_key(table, columns[0]) or "") or first == "y" else [[first], *rows]
+    if any(is_text(cell) for row in rows for cell in row):
+        return np.array(rows)
+    return np.array([[table.number(cell) for cell in row] for row in rows]).squeeze()
+
+
+def _read_rows(table: Table, features: list[int], label: int | None, named: int | None, path: Path) -> Source:
+    rows, names, faults = [], [], {}
+    labels: list[str | float | None] = []
+    textual = label is not None and _holds_text(table, label)
+    for index, (line, cells) in enumerate(table.rows):
+        names.append(cells[named].strip() if named is not None and named < len(cells) else "")
+        try:
+            if len(cells) != table.width:
+                raise InputError(f"has {len(cells)} values where the others have {table.width}")
+            values = _numbers(table, [cells[column] for column in features])
+            labels.append(None if label is None else _label(table, cells[label], textual))
+        except InputError as fault:
+            faults[index] = f"line {line} of {path} {fault}; correct or remove that row"
+            values = np.full(len(features), np.nan, dtype=np.float32)
+            labels.append(None)
+        rows.append(values)
+    if len(faults) == len(rows):
+        raise InputError(faults[0])
+    source = ArraySource(np.stack(rows), path)
+    source.faults = faults
+    source.names = names if named is not None else None
+    if label is not None:
+        # A faulty row is never read, so any real label can hold its place.
+        filler = next(value for value in labels if value is not None)
+        attach_labels(source, np.array([filler if value is None else value for value in labels]), path)
+    return source
+
+
+def _numbers(table: Table, cells: list[str]) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        if table.decimal == ".":
+            try:
+                return np.array(cells, dtype=np.float32)
+            except ValueError:
+                pass
+        return np.array([_number(table, cell) for cell in cells], dtype=np.float32)
+
+
+def _number(table: Table, cell: str) -> float:
+    try:
+        value = float(cell) if cell.isdecimal() else table.number(cell)
+    except ValueError:
+        raise InputError(f"has '{cell}' where a number belongs") from None
+    if math.isnan(value):
+        raise InputError("has a missing value")
+    return value
+
+
+def _label(table: Table, cell: str, textual: bool) -> str | float:
+    if is_missing(cell) and not (textual and cell.strip().lower() == "none"):
+        raise InputError("has no label")
+    return cell.strip() if textual else _number(table, cell)
+
+
+def _key(table: Table, column: int) -> str | None:
+    return re.sub(r"[\s_:.-]", "", table.header[column].lower()) if table.header else None
+
+
+def _title(table: Table, column: int) -> str:
+    return f"column '{table.header[column].strip()}'" if table.header else f"column {column}"
+
+
+def _holds_text(table: Table, column: int) -> bool:
+    cells = [cells[column] for cells in table.sample[:20]]
+    return 2 * sum(map(is_text, cells)) > len(cells)
+
+
+def _values(table: Table, column: int) -> np.ndarray:
+    """The numbers in a column of the sample."""
+    values = []
+    for cells in table.sample:
+        try:
+            values.append(_number(table, cells[column]))
+        except InputError:
+            continue
+    return np.array(values)
+
+
+def _counts_rows(table: Table, column: int) -> bool:
+    values = _values(table, column)
+    return len(values) > 1 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+
+
+def _identifiers(table: Table) -> list[int]:
+    if table.header:
+        found = [column for column in range(table.width) if _IDENTIFIER.fullmatch(_key(table, column) or "")]
+    else:
+        found = [column for column in range(table.width) if not any(cells[column].strip() for cells in table.sample)]
+    first = next((column for column in range(table.width) if column not in found), 0)
+    unnamed = table.header is None and not is_picture_size(table.width - len(found))
+    if unnamed and table.width > 1 and len(table.sample) >= _SURELY_COUNTING and _counts_rows(table, first):
+        message = "the first column counts the rows, so it is not read as an input"
+        warnings.warn(message, NnrareWarning, stacklevel=2)
+        found.append(first)
+    return found
+
+
+def _chosen_label(table: Table, choice: str, path: Path) -> int | None:
+    names = [name.strip().lower() for name in table.header or ()]
+    choice = choice.strip().lower()
+    if choice in names and not choice.isdecimal():
+        return names.index(choice)
+    if choice == "none":
+        return None
+    choice = {"first": "0", "last": "-1"}.get(choice, choice)
+    if re.fullmatch(r"-?\d+", choice) and -table.width <= int(choice) < table.width:
+        return int(choice) % table.width
+    raise InputError(
+        f"{path} has no column '{choice}'; give --label-column a name from the header, "
+        f"a position from 0 to {table.width - 1}, first, last or none"
+    )
+
+
+def _find_label(table: Table, columns: list[int], path: Path, needed: bool) -> int | None:
+    """The label's column where the file leaves no doubt, or None where it has none."""
+    keys = {column: _key(table, column) or "" for column in columns}
+    named = [column for column in columns if _LABEL.fullmatch(keys[column])]
+    # Beside x and z, y is a coordinate.
+    if not named and "z" not in keys.values():
+        named = [column for column in columns if keys[column] == "y" and _could_be_label(table, column)]
+    if len(named) == 1:
+        return named[0]
+    if not columns or (not named and not needed):
+        return None
+    ends = list(dict.fromkeys((columns[0], columns[-1])))
+    if not named and not any(_holds_text(table, column) for column in ends) and is_picture_size(len(columns)):
+        return None
+    doubtful = named or [column for column in ends if _could_be_label(table, column) and not _in_series(keys, column)]
+    if not named:
+        evident = _evident_labels(table, columns, doubtful)
+        if len(evident) == 1:
+            message = f"{_title(table, evident[0])} of {path.name} is read as the label; --label-column chooses another"
+            warnings.warn(message, NnrareWarning, stacklevel=2)
+            return evident[0]
+    if not doubtful:
+        return None
+    raise InputError(
+        f"it is not clear whether {' or '.join(_title(table, column) for column in doubtful)} of {path} is the label; "
+        "pass --label-column with a name, a position from 0, first, last or none"
+    )
+
+
+def _evident_labels(table: Table, columns: list[int], candidates: list[int]) -> list[int]:
+    if textual := [column for column in candidates if _holds_text(table, column)]:
+        names = [cells[textual[0]] for cells in table.sample]
+        # Names that never repeat may be those of files.
+        return textual if len(set(names)) < len(names) else []
+    if not is_picture_size(len(columns) - 1):
+        return []
+    # One column more than a picture has: of the two ends, a corner pixel is blank or spans the grey levels.
+    if len(candidates) > 1:
+        spans = {column: _values(table, column).max() for column in candidates}
+        candidates = [column for column in candidates if 0 < spans[column] < 128]
+    return [column for column in candidates if not (len(table.sample) > 2 and _counts_rows(table, column))]
+
+
+def _could_be_label(table: Table, column: int) -> bool:
+    if _holds_text(table, column):
+        return True
+    values = _values(table, column)
+    return len(values) > 0 and (set(values) == {-1, 1} or bool(are_class_numbers(values).all()))
+
+
+def _in_series(keys: dict[int, str], column: int) -> bool:
+    """Whether a column is named like others but for a number, as pixel0 is."""
+    stems = {other: re.sub(r"\d+", "#", key) for other, key in keys.items()}
+    return "#" in stems[column] and list(stems.values()).count(stems[column]) > 1

@@ -1,0 +1,184 @@
+"""Rebuilding a dense ReLU network from its weights alone.
+
+Weights do not record what ran between the layers, so ReLU is a guess, and is announced unless the file's metadata
+states it. Whatever else the file leaves open is refused.
+"""
+
+import itertools
+import re
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from nnrare.errors import InputError, NnrareWarning
+from nnrare.networks.formats.weights import Weights
+
+# safetensors metadata by which a file says that it is linear layers with a ReLU between each pair.
+DENSE_RELU = {"architecture": "dense-relu"}
+
+_BATCH_NORM = {"weight", "bias", "running_mean", "running_var", "num_batches_tracked"}
+# Lightning saves the class weights of a loss along with the model.
+_LOSS = re.compile(r"(^|\.)(criterion|loss\w*)\.(pos_)?weight$")
+_WRAPPERS = re.compile(r"^((module|_orig_mod)\.)+")
+
+
+class MLP(nn.Sequential):
+    """Layers that flatten their input first."""
+
+    @property
+    def declared_shape(self) -> tuple[int]:
+        return (next(layer.in_features for layer in self if isinstance(layer, nn.Linear)),)
+
+    def forward(self, input: Tensor) -> Tensor:
+        return super().forward(input.flatten(1))
+
+
+class _Undetermined(Exception):
+    pass
+
+
+@dataclass(frozen=True, eq=False)
+class _Layer:
+    name: str
+    tensors: dict[str, Tensor]
+
+    @property
+    def linear(self) -> bool:
+        return "running_mean" not in self.tensors
+
+    @property
+    def inputs(self) -> int:
+        return self.tensors["weight" if self.linear else "running_mean"].shape[-1]
+
+    @property
+    def outputs(self) -> int:
+        return self.tensors["weight" if self.linear else "running_mean"].shape[0]
+
+
+def build_mlp(weights: Weights, path: Path) -> MLP:
+    stated = DENSE_RELU.items() <= weights.metadata.items()
+    try:
+        layers = _in_order(_layers(weights), weights.ordered)
+        modules = _modules(layers, stated)
+    except _Undetermined as reason:
+        raise InputError(
+            f"{path} holds weights but not the architecture, and {reason}; "
+            f"name the model's class, as in model.py:Net --weights {path.name}, or export it to ONNX"
+        ) from None
+    linear = [layer for layer in layers if layer.linear]
+    if not stated:
+        sizes = "-".join(map(str, [linear[0].inputs, *(layer.outputs for layer in linear)]))
+        kind = "dense network with ReLU" if any(isinstance(each, nn.ReLU) for each in modules) else "linear model"
+        warnings.warn(
+            f"{path.name} holds only weights, so its architecture is a guess: a {sizes} {kind}"
+            f"{' and batch normalisation' * (len(linear) < len(layers))}; "
+            f"if that is wrong, pass model.py:Net --weights {path.name}",
+            NnrareWarning,
+            stacklevel=2,
+        )
+    return MLP(*modules)
+
+
+def _layers(weights: Weights) -> list[_Layer]:
+    groups: dict[str, dict[str, Tensor]] = {}
+    for key, tensor in weights.tensors.items():
+        if not _LOSS.search(key):
+            name, _, role = _WRAPPERS.sub("", key).rpartition(".")
+            groups.setdefault(name, {})[role] = tensor
+    for name, tensors in groups.items():
+        shapes = {role: tuple(tensor.shape) for role, tensor in tensors.items() if role != "num_batches_tracked"}
+        weight = shapes.get("weight", ())
+        if len(weight) > 2:
+            raise _Undetermined(f"'{name}' is a convolution, whose stride and padding are not saved")
+        linear = len(weight) == 2 and shapes in ({"weight": weight}, {"weight": weight, "bias": weight[:1]})
+        norm = {"running_mean", "running_var"} <= tensors.keys() <= _BATCH_NORM and len(set(shapes.values())) == 1
+        if not (linear or norm) or not all(tensors[role].is_floating_point() for role in shapes):
+            raise _Undetermined(f"'{name or next(iter(tensors))}' is neither a linear layer nor batch normalisation")
+        if not all(tensor.float().isfinite().all() for tensor in tensors.values()):
+            raise InputError(f"the weights of layer '{name}' hold NaN or infinity; use a checkpoint from before that")
+    layers = [_Layer(name, tensors) for name, tensors in groups.items()]
+    if not any(layer.linear for layer in layers):
+        raise _Undetermined("it has no linear layer")
+    return layers
+
+
+def _in_order(layers: list[_Layer], ordered: bool) -> list[_Layer]:
+    """The one order in which the sizes fit, given that names which differ only in their numbers count upwards."""
+    families: dict[str, list[_Layer]] = {}
+    for layer in sorted(layers, key=lambda layer: [int(number) for number in re.findall(r"\d+", layer.name)]):
+        families.setdefault(re.sub(r"\d+", "#", layer.name), []).append(layer)
+    runs = list(families.values())
+    orders = list(itertools.islice(_chains(runs, None), 2))
+    if len(orders) == 1:
+        return orders[0]
+    if not orders:
+        raise _Undetermined("its layers' sizes do not form one chain")
+    counts_up = all([layer for layer in layers if layer in run] == run for run in runs)
+    if ordered and counts_up and all(_follows(before, after) for before, after in itertools.pairwise(layers)):
+        return layers
+    raise _Undetermined("its layers fit together in more than one order")
+
+
+def _follows(before: _Layer, after: _Layer) -> bool:
+    return before.outputs == after.inputs and (before.linear or after.linear)
+
+
+def _chains(runs: list[list[_Layer]], last: _Layer | None) -> Iterator[list[_Layer]]:
+    if not any(runs):
+        yield []
+    for position, run in enumerate(runs):
+        if run and (last is None or _follows(last, run[0])):
+            for rest in _chains([*runs[:position], run[1:], *runs[position + 1 :]], run[0]):
+                yield [run[0], *rest]
+
+
+def _modules(layers: list[_Layer], stated: bool) -> list[nn.Module]:
+    dtype = torch.float64 if any(t.dtype == torch.float64 for t in layers[0].tensors.values()) else torch.float32
+    gaps = [_gap(before, after) for before, after in itertools.pairwise(layers)]
+    # A Sequential numbers its activations too, so its gaps show where they are. A ModuleList has no gaps.
+    numbered = not stated and None not in gaps and (any(gaps) or layers[0].name.isdigit())
+    modules = [_module(layers[0], dtype)]
+    for position, (before, after) in enumerate(itertools.pairwise(layers)):
+        hidden = any(each.linear for each in layers[: position + 1]) and any(e.linear for e in layers[position + 1 :])
+        if not hidden or (numbered and not gaps[position]):
+            activated = False
+        elif before.linear and after.linear:
+            activated = True
+        else:
+            at = position + 1 if before.linear else position
+            relu_first = _relu_precedes(layers[at], (gaps[at - 1], gaps[at]) if numbered else None)
+            activated = relu_first == before.linear
+        modules += [nn.ReLU()] * activated + [_module(after, dtype)]
+    return modules
+
+
+def _gap(before: _Layer, after: _Layer) -> int | None:
+    """How many modules without weights lie between two layers of one numbered container."""
+    (parent, _, first), (other, _, second) = before.name.rpartition("."), after.name.rpartition(".")
+    return int(second) - int(first) - 1 if parent == other and first.isdigit() and second.isdigit() else None
+
+
+def _relu_precedes(norm: _Layer, gaps: tuple[int | None, int | None] | None) -> bool:
+    if gaps is not None and not all(gaps):
+        return bool(gaps[0])
+    # What comes out of a ReLU cannot have a negative mean.
+    if (norm.tensors["running_mean"] < 0).any():
+        return False
+    raise _Undetermined(f"it does not show whether '{norm.name}' comes before or after the activation")
+
+
+def _module(layer: _Layer, dtype: torch.dtype) -> nn.Module:
+    # Built without storage, so that initialising it draws nothing from the global generator.
+    module: nn.Module
+    tensors = {role: tensor.to(dtype) for role, tensor in layer.tensors.items()}
+    if layer.linear:
+        module = nn.Linear(layer.inputs, layer.outputs, bias="bias" in tensors, device="meta")
+    else:
+        module = nn.BatchNorm1d(layer.inputs, affine="weight" in tensors, device="meta")
+        tensors["num_batches_tracked"] = torch.zeros((), dtype=torch.long, device="cpu")
+    module.load_state_dict(tensors, assign=True)
+    return module

@@ -1,0 +1,123 @@
+"""Calling a private copy of the user's module on flat rows, whatever it takes and returns."""
+
+import copy
+import itertools
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from nnrare.errors import InputError
+from nnrare.networks.layout import Layout
+from nnrare.networks.messages import cause, dimensions
+
+_SCORE_NAMES = ("logits", "scores")
+
+
+@dataclass(frozen=True)
+class Runner:
+    """A module with the arrangement and the type of its input.
+
+    Attributes:
+        protect: the module writes into its input, so it is given a copy.
+    """
+
+    module: nn.Module
+    layout: Layout
+    dtype: torch.dtype
+    protect: bool = True
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """Map [n, features] to the model's own [n, width] outputs."""
+        batch = self.layout(x.to(self.dtype, copy=self.protect))
+        if x.is_cuda:
+            with _full_precision():
+                output = scores_in(self.module(batch))
+        else:
+            output = scores_in(self.module(batch))
+        # A model that squeezes its result loses the batch axis along with the others when there is one input.
+        shape = output.shape if len(x) == 1 else output.shape[1:]
+        if (len(x) > 1 and output.shape[:1] != (len(x),)) or sum(size != 1 for size in shape) > 1:
+            raise InputError(f"it returned shape {dimensions(output.shape)} for {len(x)} inputs, not one row for each")
+        return output.reshape(len(x), -1)
+
+
+def scores_in(output: Any) -> Tensor:
+    """The tensor of scores in whatever a model returned."""
+    if isinstance(output, Tensor):
+        return output
+    for name in _SCORE_NAMES:
+        found = output.get(name) if isinstance(output, Mapping) else getattr(output, name, None)
+        if isinstance(found, Tensor):
+            return found
+    parts = output.values() if isinstance(output, Mapping) else output if isinstance(output, list | tuple) else ()
+    tensors = [part for part in parts if isinstance(part, Tensor) and part.is_floating_point() and part.ndim]
+    rows = [tensor for tensor in tensors if tensor.ndim <= 2] or tensors
+    if len(rows) != 1:
+        raise InputError(
+            f"it returned a {type(output).__name__} with {len(rows)} tensors that could be the scores, "
+            "so wrap it in a module that returns only them"
+        )
+    return rows[0]
+
+
+def frozen_copy(model: nn.Module, device: torch.device) -> nn.Module:
+    """A copy on the device, in evaluation mode, whose parameters take no gradients."""
+    if not isinstance(model, nn.Module):
+        raise InputError(f"the model is a {type(model).__name__}; pass a torch.nn.Module, or use nnrare.load_model")
+    # These wrappers choose devices and compile for each batch size, and neither changes the scores.
+    if isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel):
+        model = model.module
+    model = getattr(model, "_orig_mod", model)
+    # deepcopy refuses tensors with a history, which weight normalisation and cached activations leave on modules.
+    computed = {
+        id(value): value.detach().clone()
+        for module in model.modules()
+        for value in vars(module).values()
+        if isinstance(value, Tensor) and not value.is_leaf
+    }
+    try:
+        with warnings.catch_warnings(action="ignore", category=FutureWarning):
+            module = copy.deepcopy(model, computed).to(device)
+    except Exception as error:
+        raise InputError(
+            f"the model cannot be copied to {device} ({cause(error)}); "
+            "choose another --device, or remove what cannot be copied from the module"
+        ) from error
+    for parameter in module.parameters():
+        if not isinstance(parameter, nn.UninitializedParameter):
+            parameter.detach_()
+    return evaluating(module)
+
+
+def evaluating(module: nn.Module) -> nn.Module:
+    # An exported program has its mode built in, and refuses the call.
+    with suppress(NotImplementedError):
+        module.eval()
+    return module
+
+
+def input_dtype(module: nn.Module) -> torch.dtype:
+    declared = getattr(module, "input_dtype", None)
+    if isinstance(declared, torch.dtype):
+        return declared
+    tensors = itertools.chain(module.parameters(), module.buffers())
+    return next((tensor.dtype for tensor in tensors if tensor.is_floating_point()), torch.float32)
+
+
+@contextmanager
+def _full_precision() -> Iterator[None]:
+    """TF32 keeps ten bits of each factor, which moves the decision boundary. Left off, it breaks torch.export."""
+    backends: list[Any] = [torch.backends.cuda.matmul, torch.backends.cudnn.conv, torch.backends.cudnn.rnn]  # type: ignore[attr-defined]
+    before = [backend.fp32_precision for backend in backends]
+    try:
+        for backend in backends:
+            backend.fp32_precision = "ieee"
+        yield
+    finally:
+        for backend, precision in zip(backends, before, strict=True):
+            backend.fp32_precision = precision

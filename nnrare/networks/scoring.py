@@ -1,0 +1,103 @@
+"""Ways to get scores that do not saturate, and the choice among them. Each maps [n, features] to [n, width]."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from nnrare.errors import InputError, NnrareWarning
+from nnrare.networks.dense import DenseNetwork
+from nnrare.networks.heads import HeadWatcher, apply_heads, are_probabilities, log_scores, removable
+from nnrare.networks.probes import agree, tolerance_for
+from nnrare.networks.recognition import Recognised, final_heads, recognise
+from nnrare.networks.runner import Runner
+from nnrare.networks.tracing import Trace
+
+
+@dataclass(frozen=True)
+class Scoring:
+    function: Callable[[Tensor], Tensor]
+    floored: bool = False
+    dense: DenseNetwork | None = None
+
+
+@dataclass(frozen=True)
+class _BeforeHeads:
+    """The model's own values from before its last few functions."""
+
+    runner: Runner
+    width: int
+    heads: tuple[str, ...]
+
+    def __call__(self, x: Tensor) -> Tensor:
+        with HeadWatcher(len(x) * self.width) as watcher:
+            outputs = self.runner(x)
+        steps = watcher.steps(outputs)[-len(self.heads) :]
+        if tuple(step.name for step in steps) != self.heads:
+            raise InputError(f"the model ends in {self.heads[-1]} for some inputs only; make it return its logits")
+        return steps[0].argument.reshape(outputs.shape)
+
+
+@dataclass(frozen=True)
+class _FromProbabilities:
+    runner: Runner
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return log_scores(self.runner(x).to(x.dtype))
+
+
+class _FromMatrices:
+    """For a dense network whose head is out of Python's sight, as in TorchScript."""
+
+    def __init__(self, dense: DenseNetwork, dtype: torch.dtype, device: torch.device) -> None:
+        self._dtype = dtype
+        self._layers = [
+            [torch.tensor(array, dtype=dtype, device=device) for array in layer]
+            for layer in zip(dense.weights, dense.biases, strict=True)
+        ]
+
+    def __call__(self, x: Tensor) -> Tensor:
+        x = x.to(self._dtype)
+        for weight, bias in self._layers[:-1]:
+            x = functional.linear(x, weight, bias).relu()
+        return functional.linear(x, *self._layers[-1])
+
+
+def choose_scoring(runner: Runner, trace: Trace, x: Tensor, outputs: Tensor) -> Scoring:
+    """The best scoring that reproduces the model's `outputs` at the probes `x`."""
+    width, tolerance = outputs.shape[1], tolerance_for(runner.dtype)
+    found = recognise(trace)
+    if found is not None and not _reproduces(found, x, outputs):
+        found = None
+    if found is not None and not found.heads:
+        return Scoring(runner, dense=found.dense)
+
+    with HeadWatcher(outputs.numel()) as watcher:
+        watched = runner(x)
+    heads = tuple(step.name for step in watcher.steps(watched))
+    count, floored = removable(heads, width)
+    heads = heads[len(heads) - count :]
+    if heads and (found is None or found.heads == heads):
+        before = _BeforeHeads(runner, width, heads)
+        if agree(apply_heads(heads, before(x)), outputs, tolerance):
+            return Scoring(before, floored, found.dense if found else None)
+    if found is not None:
+        return Scoring(_FromMatrices(found.dense, runner.dtype, x.device), found.floored, found.dense)
+
+    if not are_probabilities(outputs, tolerance):
+        return Scoring(runner)
+    if width == 1 and final_heads(trace)[-1:] != ("sigmoid",):
+        warnings.warn(
+            "the model's single output stays within 0..1, so it is read as the probability of class 1, with the "
+            "threshold at 1/2; if it is a logit, make the model return two scores",
+            NnrareWarning,
+            stacklevel=3,
+        )
+    return Scoring(_FromProbabilities(runner))
+
+
+def _reproduces(found: Recognised, x: Tensor, outputs: Tensor) -> bool:
+    return agree(apply_heads(found.heads, torch.from_numpy(found.dense(x.cpu().double().numpy()))), outputs)

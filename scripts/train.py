@@ -1,0 +1,79 @@
+"""Train the bundled dense ReLU networks on MNIST, with pixels in 0..1.
+
+python scripts/train.py [--data FOLDER] [--out FOLDER] [--seed N]
+"""
+
+import argparse
+import itertools
+import math
+import warnings
+from pathlib import Path
+
+import torch
+from safetensors.torch import save_file
+from torch import Tensor, nn
+
+from nnrare.bundled import MODELS
+from nnrare.datasets import load_data
+from nnrare.datasets.idx import find_split
+from nnrare.datasets.mnist import fetch_mnist
+from nnrare.errors import InputError, NnrareWarning
+from nnrare.networks.formats.mlp import DENSE_RELU
+
+NETWORKS = {"mlp_20x20": (784, 20, 20, 10), "mlp_100": (784, 100, 10)}
+BATCH_SIZE = 128
+PEAK_LEARNING_RATE = 3e-3
+
+
+def read_split(folder: Path, split: str) -> tuple[Tensor, Tensor]:
+    file = find_split(folder, split)
+    if file is None:
+        raise InputError(f"{folder} holds no IDX files; pass the folder of MNIST's four files with --data")
+    with warnings.catch_warnings(action="ignore", category=NnrareWarning):
+        data = load_data(file)
+    if not data.labelled:
+        raise InputError(f"{file} has no labels file beside it; pass the folder of MNIST's four files with --data")
+    rows = range(len(data))
+    return torch.stack([data.input(row).flatten() for row in rows]), torch.tensor([data.label(row) for row in rows])
+
+
+def train(sizes: tuple[int, ...], images: Tensor, labels: Tensor, epochs: int) -> nn.Module:
+    layers = [layer for pair in itertools.pairwise(sizes) for layer in (nn.Linear(*pair), nn.ReLU())]
+    model = nn.Sequential(*layers[:-1])
+    optimizer = torch.optim.AdamW(model.parameters())
+    steps = epochs * math.ceil(len(images) / BATCH_SIZE)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, PEAK_LEARNING_RATE, total_steps=steps)
+    for _ in range(epochs):
+        for batch in torch.randperm(len(images)).split(BATCH_SIZE):
+            optimizer.zero_grad()
+            nn.functional.cross_entropy(model(images[batch]), labels[batch]).backward()
+            optimizer.step()
+            schedule.step()
+    return model.eval()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description="Train the bundled dense ReLU networks on MNIST.")
+    parser.add_argument("--data", type=Path, help="a folder of MNIST's IDX files (default: download them)")
+    parser.add_argument("--out", type=Path, default=MODELS, help="where the networks go (default: models/)")
+    parser.add_argument("--epochs", type=int, default=8)
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args()
+    try:
+        folder = options.data or fetch_mnist()
+        training, (test_images, test_labels) = read_split(folder, "train"), read_split(folder, "test")
+    except InputError as error:
+        parser.error(str(error))
+    # The order of a sum depends on the number of threads, and so would the weights.
+    torch.set_num_threads(1)
+    options.out.mkdir(parents=True, exist_ok=True)
+    for name, sizes in NETWORKS.items():
+        torch.manual_seed(options.seed)
+        model = train(sizes, *training, options.epochs)
+        accuracy = (model(test_images).argmax(dim=1) == test_labels).double().mean()
+        save_file(model.state_dict(), options.out / f"{name}.safetensors", metadata=DENSE_RELU)
+        print(f"{name}: {accuracy:.2%} of {len(test_labels):,} test images")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,5 +1,7 @@
 """Pieces of one-line error messages."""
 
+from nnrare.errors import InputError
+
 # Enough for a shape mismatch or a missing name, and short enough to leave the remedy in sight.
 _LONGEST_CAUSE = 200
 
@@ -15,3 +17,8 @@ def cause(error: BaseException) -> str:
 
 def dimensions(shape: tuple[int | None, ...]) -> str:
     return "x".join("?" if size is None else str(size) for size in shape) or "1"
+
+
+def require_trust(trust: bool, what: str) -> None:
+    if not trust:
+        raise InputError(f"{what}, and loading that can run code; pass --trust if you trust the file, or use ONNX")

@@ -27,12 +27,12 @@ def tolerance_for(dtype: torch.dtype) -> float:
     return HALF_TOLERANCE if dtype.itemsize < 4 else TOLERANCE
 
 
-def agree(first: Tensor, second: Tensor, tolerance: float = TOLERANCE) -> bool:
+def agree(first: Tensor, second: Tensor, tolerance: float = TOLERANCE, negligible: float = 0.0) -> bool:
     """Whether two [rows, ...] results are equal up to rounding, judged against the size of each row."""
     if first.shape != second.shape:
         return False
     first, second = (result.detach().cpu().double().reshape(len(result), -1) for result in (first, second))
     size = second.nan_to_num(0.0, 0.0, 0.0).abs().amax(dim=1, keepdim=True)
     # A row whose terms happen to cancel keeps the rounding error of a typical row.
-    close = (first - second).abs() <= tolerance * size.clamp_min(size.median() / 10)
+    close = (first - second).abs() <= tolerance * size.clamp_min(size.median() / 10) + negligible
     return bool((close | (first == second) | (first.isnan() & second.isnan())).all())

@@ -15,14 +15,12 @@ import torch
 from torch import Tensor, nn
 
 from nnrare.errors import InputError, NnrareWarning
-from nnrare.networks.formats.weights import Weights
+from nnrare.networks.formats.weights import LOSS_WEIGHTS, Weights
 
 # safetensors metadata by which a file says that it is linear layers with a ReLU between each pair.
 DENSE_RELU = {"architecture": "dense-relu"}
 
 _BATCH_NORM = {"weight", "bias", "running_mean", "running_var", "num_batches_tracked"}
-# Lightning saves the class weights of a loss along with the model.
-_LOSS = re.compile(r"(^|\.)(criterion|loss\w*)\.(pos_)?weight$")
 _WRAPPERS = re.compile(r"^((module|_orig_mod)\.)+")
 
 
@@ -86,7 +84,7 @@ def build_mlp(weights: Weights, path: Path) -> MLP:
 def _layers(weights: Weights) -> list[_Layer]:
     groups: dict[str, dict[str, Tensor]] = {}
     for key, tensor in weights.tensors.items():
-        if not _LOSS.search(key):
+        if not LOSS_WEIGHTS.search(key):
             name, _, role = _WRAPPERS.sub("", key).rpartition(".")
             groups.setdefault(name, {})[role] = tensor
     for name, tensors in groups.items():

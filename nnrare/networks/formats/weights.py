@@ -21,6 +21,8 @@ from nnrare.networks.messages import cause
 
 # Where training scripts keep the model, in order of preference.
 _USUAL_KEYS = ("state_dict", "model_state_dict", "model", "model_state", "net", "network", "module", "weights")
+# Lightning saves the class weights of a loss along with the model.
+LOSS_WEIGHTS = re.compile(r"(^|\.)(criterion|loss\w*)\.(pos_)?weight$")
 _TRAINING_STATE = re.compile(r"optim|sched|scaler|callbacks|loops|rng")
 
 
@@ -37,17 +39,54 @@ class Weights:
     metadata: dict[str, str] = field(default_factory=dict)
 
 
-def is_safetensors(start: bytes) -> bool:
-    # An eight-byte length, far below 4 GB, and then a JSON header.
-    return start[4:9] == b"\0\0\0\0{"
-
-
-def read_weights(path: Path, trust: bool) -> Weights:
+def is_safetensors(path: Path) -> bool:
     with path.open("rb") as file:
-        start = file.read(9)
-    if is_safetensors(start) or path.suffix == ".safetensors":
-        return read_safetensors(path)
-    return weights_in(read_pickle(path, trust), path)
+        # An eight-byte length, far below 4 GB, and then a JSON header.
+        return file.read(9)[4:] == b"\0\0\0\0{" or path.suffix == ".safetensors"
+
+
+def load_weights_into(model: nn.Module, path: Path, trust: bool) -> None:
+    """Fill every one of the model's tensors from a file, whose names may carry a wrapper's prefix."""
+    tensors = (read_safetensors(path) if is_safetensors(path) else weights_in(read_pickle(path, trust), path)).tensors
+    tensors = {name.replace("_orig_mod.", ""): tensor for name, tensor in tensors.items()}
+    own = model.state_dict(keep_vars=True)
+    tensors = _renamed(tensors, list(own), path)
+    # Files keep one name for weights that several layers share, and old ones have no count of batches.
+    given = {id(own[name]) for name in tensors.keys() & own.keys()}
+    missing = [name for name in own if id(own[name]) not in given and not name.endswith("num_batches_tracked")]
+    unused = [name for name in tensors if name not in own and not LOSS_WEIGHTS.search(name)]
+    if missing or unused:
+        lists = (("the file lacks", missing), ("the model lacks", unused))
+        faults = ", and ".join(f"{who} {_some(names)}" for who, names in lists if names)
+        raise InputError(f"{path} does not fit the model: {faults}; name the class that these weights were saved from")
+    try:
+        model.load_state_dict(tensors, strict=False)
+    except RuntimeError as error:
+        raise InputError(
+            f"{path} does not fit the model ({cause(error)}); name a factory that builds it with the trained sizes"
+        ) from error
+
+
+def _renamed(tensors: dict[str, Tensor], own: list[str], path: Path) -> dict[str, Tensor]:
+    """The tensors under the model's names, where only a prefix on one side keeps them from matching."""
+    needed = [name for name in own if not name.endswith("num_batches_tracked")]
+    if not needed or all(name in tensors for name in needed):
+        return tensors
+    prefixes = [name.removesuffix(needed[0]) for name in tensors if name.endswith(f".{needed[0]}")]
+    prefixes = [prefix for prefix in prefixes if all(prefix + name in tensors for name in needed)]
+    if len(prefixes) > 1:
+        raise InputError(f"{path} holds the model more than once ({_some(prefixes)}); save the one to audit by itself")
+    if prefixes:
+        return {name.removeprefix(prefixes[0]): tensor for name, tensor in tensors.items()}
+    for name in tensors:
+        prefix = needed[0].removesuffix(name)
+        if prefix.endswith(".") and all(prefix + other in own for other in tensors):
+            return {prefix + other: tensor for other, tensor in tensors.items()}
+    return tensors
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(names[:2]) + (f" and {len(names) - 2} more" if len(names) > 2 else "")
 
 
 def read_safetensors(path: Path) -> Weights:

@@ -1,0 +1,82 @@
+"""An ONNX graph as plain data, and the module that runs one."""
+
+import inspect
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor, nn
+
+from nnrare.networks.formats.onnx.operators import OPERATORS
+
+
+class Unsupported(Exception):
+    """A node that cannot be run in torch. The message names it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """An empty name among the inputs is an optional input that is left out."""
+
+    operator: str
+    inputs: list[str]
+    outputs: list[str]
+    attributes: dict[str, Any]
+    name: str
+    opset: int
+
+    def keywords(self) -> dict[str, Any]:
+        """The attributes, and what else the operator's function asks to know about its node."""
+        asked = inspect.signature(OPERATORS[self.operator]).parameters
+        known = {"opset": self.opset, "outputs": len(self.outputs)}
+        return self.attributes | {name: value for name, value in known.items() if name in asked}
+
+    def fault(self) -> str | None:
+        if self.operator not in OPERATORS:
+            return f"node '{self.name}' is an unsupported {self.operator}"
+        try:
+            inspect.signature(OPERATORS[self.operator]).bind(*self.inputs, **self.keywords())
+        except TypeError as error:
+            return f"node '{self.name}' is an unsupported form of {self.operator}: {error}"
+        return None
+
+    def run(self, values: dict[str, Tensor], keywords: dict[str, Any]) -> None:
+        """Add this node's outputs to the values."""
+        try:
+            result = OPERATORS[self.operator](*[values[name] if name else None for name in self.inputs], **keywords)
+        except (NotImplementedError, KeyError) as error:
+            raise Unsupported(f"node '{self.name}' is a {self.operator} that needs {error}") from error
+        values.update(zip(self.outputs, result if isinstance(result, tuple) else (result,), strict=False))
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """Nodes in an order in which they can run."""
+
+    nodes: list[Node]
+    constants: dict[str, Tensor]
+    input: str
+    output: str
+
+
+class Program(nn.Module):
+    def __init__(self, graph: Graph) -> None:
+        super().__init__()
+        self._input, self._output = graph.input, graph.output
+        # ONNX names may hold dots, which buffers' names may not.
+        self._constants = {f"constant{number}": name for number, name in enumerate(graph.constants)}
+        for buffer, name in self._constants.items():
+            self.register_buffer(buffer, graph.constants[name])
+        last_reader = {name: node for node in graph.nodes for name in node.inputs if name not in ("", graph.output)}
+        self._steps = [
+            (node, node.keywords(), [name for name in set(node.inputs) if last_reader.get(name) is node])
+            for node in graph.nodes
+        ]
+
+    def forward(self, x: Tensor) -> Tensor:
+        values = {name: getattr(self, buffer) for buffer, name in self._constants.items()}
+        values[self._input] = x
+        for node, keywords, finished in self._steps:
+            node.run(values, keywords)
+            for name in finished:
+                del values[name]
+        return values[self._output]

@@ -1,0 +1,134 @@
+"""Matrix products, normalisation, attention, and the linear operators of scikit-learn's converter."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+
+def gemm(
+    a: Tensor,
+    b: Tensor,
+    c: Tensor | None = None,
+    *,
+    alpha: float = 1.0,
+    beta: float = 1.0,
+    transA: int = 0,
+    transB: int = 0,
+) -> Tensor:
+    a, b = a.T if transA else a, b.T if transB else b
+    if c is not None:
+        return torch.addmm(c, a, b, alpha=alpha, beta=beta)
+    return a @ b if alpha == 1 else alpha * (a @ b)
+
+
+def batch_norm(
+    x: Tensor,
+    scale: Tensor,
+    bias: Tensor,
+    mean: Tensor,
+    variance: Tensor,
+    *,
+    epsilon: float = 1e-5,
+    momentum: float = 0.9,
+    spatial: int = 1,
+    training_mode: int = 0,
+) -> Tensor:
+    if training_mode or not spatial:
+        raise NotImplementedError("training mode" if training_mode else "statistics for each position")
+    return torch.batch_norm(x, scale, bias, mean, variance, False, 0.0, epsilon, False)
+
+
+def layer_norm(
+    x: Tensor, scale: Tensor, bias: Tensor | None = None, *, axis: int = -1, epsilon: float = 1e-5, stash_type: int = 1
+) -> Tensor:
+    shape = x.shape[axis:]
+    return functional.layer_norm(x, shape, scale.expand(shape), None if bias is None else bias.expand(shape), epsilon)
+
+
+def rms_norm(x: Tensor, scale: Tensor, *, axis: int = -1, epsilon: float = 1e-5, stash_type: int = 1) -> Tensor:
+    return functional.rms_norm(x, list(x.shape[axis:]), eps=epsilon) * scale
+
+
+def group_norm(
+    x: Tensor, scale: Tensor, bias: Tensor, *, num_groups: int, epsilon: float = 1e-5, stash_type: int = 1
+) -> Tensor:
+    # Until opset 21 the scale and the bias were given for each group.
+    scale, bias = (each.repeat_interleave(x.shape[1] // len(each)) for each in (scale, bias))
+    return functional.group_norm(x.contiguous(), num_groups, scale, bias, epsilon)
+
+
+def instance_norm(x: Tensor, scale: Tensor, bias: Tensor, *, epsilon: float = 1e-5) -> Tensor:
+    return group_norm(x, scale, bias, num_groups=x.shape[1], epsilon=epsilon)
+
+
+def local_response(x: Tensor, *, size: int, alpha: float = 1e-4, beta: float = 0.75, bias: float = 1.0) -> Tensor:
+    return functional.local_response_norm(x.contiguous(), size, alpha, beta, bias)
+
+
+def attention(
+    query: Tensor,
+    key: Tensor,
+    value: Tensor,
+    mask: Tensor | None = None,
+    *,
+    is_causal: int = 0,
+    scale: float | None = None,
+    q_num_heads: int | None = None,
+    kv_num_heads: int | None = None,
+    softcap: float = 0.0,
+    qk_matmul_output_mode: int = 0,
+) -> Tensor:
+    if softcap:
+        raise NotImplementedError("a soft cap")
+    joined = query.ndim == 3
+    if joined:
+        query = query.unflatten(2, (q_num_heads, -1)).transpose(1, 2)
+        key, value = (each.unflatten(2, (kv_num_heads, -1)).transpose(1, 2) for each in (key, value))
+    result = functional.scaled_dot_product_attention(
+        query, key, value, mask, is_causal=bool(is_causal), scale=scale, enable_gqa=query.shape[1] != key.shape[1]
+    )
+    return result.transpose(1, 2).flatten(2) if joined else result
+
+
+def linear_classifier(
+    x: Tensor,
+    *,
+    coefficients: list[float],
+    intercepts: list[float],
+    post_transform: str = "NONE",
+    multi_class: int = 0,
+    classlabels_ints: list[int] | None = None,
+    classlabels_strings: list[bytes] | None = None,
+) -> tuple[None, Tensor]:
+    """The first output, the predicted label, is never a score."""
+    scores = functional.linear(x, x.new_tensor(coefficients).reshape(len(intercepts), -1), x.new_tensor(intercepts))
+    if post_transform not in ("NONE", "SOFTMAX", "LOGISTIC"):
+        raise NotImplementedError(post_transform)
+    return None, scores if post_transform == "NONE" else scores.softmax(
+        1
+    ) if post_transform == "SOFTMAX" else scores.sigmoid()
+
+
+def normalizer(x: Tensor, *, norm: str = "MAX") -> Tensor:
+    return x / x.amax(1, keepdim=True) if norm == "MAX" else functional.normalize(x, p=int(norm[1]), dim=1, eps=0.0)
+
+
+OPERATORS: dict[str, Callable[..., Any]] = {
+    "Attention": attention,
+    "BatchNormalization": batch_norm,
+    "Einsum": lambda *parts, equation: torch.einsum(equation, *parts),
+    "Gemm": gemm,
+    "GroupNormalization": group_norm,
+    "InstanceNormalization": instance_norm,
+    "LRN": local_response,
+    "LayerNormalization": layer_norm,
+    "LinearClassifier": linear_classifier,
+    "LpNormalization": lambda x, *, axis=-1, p=2: functional.normalize(x, p=p, dim=axis),
+    "MatMul": lambda a, b: a @ b,
+    "Normalizer": normalizer,
+    "RMSNormalization": rms_norm,
+    "Scaler": lambda x, *, offset, scale: (x - x.new_tensor(offset)) * x.new_tensor(scale),
+}

@@ -1,0 +1,141 @@
+"""Convolution, pooling and resizing, over one to three spatial axes."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from nnrare.networks.formats.onnx.operators.shapes import integers
+
+Sizes = list[int] | None
+
+_CONVOLUTIONS = (functional.conv1d, functional.conv2d, functional.conv3d)
+_MAX_POOLS: tuple[Callable[..., Tensor], ...] = (torch.max_pool1d, torch.max_pool2d, torch.max_pool3d)
+_AVERAGE_POOLS = (functional.avg_pool1d, functional.avg_pool2d, functional.avg_pool3d)
+
+
+class _Window:
+    """A kernel's steps and its padding before and after each spatial axis of `x`."""
+
+    def __init__(self, x: Tensor, kernel: list[int], strides: Sizes, dilations: Sizes, pads: Sizes, auto: str) -> None:
+        self.kernel, self.rank = kernel, len(kernel)
+        self.strides, self.dilations = strides or [1] * self.rank, dilations or [1] * self.rank
+        if auto.startswith("SAME"):
+            totals = [
+                max(0, (math.ceil(size / stride) - 1) * stride + (width - 1) * dilation + 1 - size)
+                for size, width, stride, dilation in zip(x.shape[2:], kernel, self.strides, self.dilations, strict=True)
+            ]
+            less, more = [total // 2 for total in totals], [total - total // 2 for total in totals]
+            pads = less + more if auto == "SAME_UPPER" else more + less
+        pads = pads if pads and auto != "VALID" else [0] * 2 * self.rank
+        self.before, self.after = pads[: self.rank], pads[self.rank :]
+
+    @property
+    def suits_pooling(self) -> bool:
+        """Whether torch's pooling can do the padding itself, which saves a copy."""
+        return self.before == self.after and all(2 * p <= k for p, k in zip(self.before, self.kernel, strict=True))
+
+    def padded(self, x: Tensor, value: float = 0.0) -> Tensor:
+        widths = [amount for axis in reversed(range(self.rank)) for amount in (self.before[axis], self.after[axis])]
+        return functional.pad(x, widths, value=value)
+
+
+def convolution(
+    x: Tensor,
+    weight: Tensor,
+    bias: Tensor | None = None,
+    *,
+    auto_pad: str = "NOTSET",
+    dilations: Sizes = None,
+    group: int = 1,
+    kernel_shape: Sizes = None,
+    pads: Sizes = None,
+    strides: Sizes = None,
+) -> Tensor:
+    window = _Window(x, list(weight.shape[2:]), strides, dilations, pads, auto_pad)
+    x, padding = (x, window.before) if window.before == window.after else (window.padded(x), [0] * window.rank)
+    return _CONVOLUTIONS[window.rank - 1](x, weight, bias, window.strides, padding, window.dilations, group)
+
+
+def max_pool(
+    x: Tensor,
+    *,
+    kernel_shape: list[int],
+    auto_pad: str = "NOTSET",
+    ceil_mode: int = 0,
+    dilations: Sizes = None,
+    pads: Sizes = None,
+    storage_order: int = 0,
+    strides: Sizes = None,
+) -> Tensor:
+    window = _Window(x, kernel_shape, strides, dilations, pads, auto_pad)
+    x, padding = (x, window.before) if window.suits_pooling else (window.padded(x, -math.inf), [0] * window.rank)
+    return _MAX_POOLS[window.rank - 1](x, kernel_shape, window.strides, padding, window.dilations, bool(ceil_mode))
+
+
+def average_pool(
+    x: Tensor,
+    *,
+    kernel_shape: list[int],
+    auto_pad: str = "NOTSET",
+    ceil_mode: int = 0,
+    count_include_pad: int = 0,
+    dilations: Sizes = None,
+    pads: Sizes = None,
+    strides: Sizes = None,
+) -> Tensor:
+    window = _Window(x, kernel_shape, strides, dilations, pads, auto_pad)
+    if max(window.dilations) > 1:
+        raise NotImplementedError("dilation")
+    pool = _AVERAGE_POOLS[window.rank - 1]
+    if window.suits_pooling:
+        return pool(x, kernel_shape, window.strides, window.before, bool(ceil_mode), bool(count_include_pad))
+
+    def average(values: Tensor) -> Tensor:
+        return pool(window.padded(values), kernel_shape, window.strides, 0, bool(ceil_mode))
+
+    return average(x) if count_include_pad else average(x) / average(x.new_ones(1, 1, *x.shape[2:]))
+
+
+def resize(
+    x: Tensor,
+    roi: Tensor | None = None,
+    scales: Tensor | None = None,
+    sizes: Tensor | None = None,
+    *,
+    mode: str = "nearest",
+    coordinate_transformation_mode: str = "half_pixel",
+    nearest_mode: str = "round_prefer_floor",
+    antialias: int = 0,
+    cubic_coeff_a: float = -0.75,
+    exclude_outside: int = 0,
+    extrapolation_value: float = 0.0,
+    keep_aspect_ratio_policy: str = "stretch",
+) -> Tensor:
+    """The forms that torch's own interpolation exports to."""
+    if sizes is not None:
+        target: dict[str, Any] = {"size": integers(sizes)[2:]}
+    elif scales is not None:
+        target = {"scale_factor": scales[2:].tolist()}
+    else:
+        raise NotImplementedError("opset 10")
+    if (mode, coordinate_transformation_mode, nearest_mode) == ("nearest", "asymmetric", "floor"):
+        return functional.interpolate(x, **target)
+    if mode == "nearest" or coordinate_transformation_mode not in ("half_pixel", "pytorch_half_pixel", "align_corners"):
+        raise NotImplementedError(f"{mode} sampling at {coordinate_transformation_mode} coordinates")
+    corners = coordinate_transformation_mode == "align_corners"
+    kind = ("", "bi", "tri")[x.ndim - 3] + mode
+    return functional.interpolate(x, **target, mode=kind, align_corners=corners, antialias=bool(antialias))
+
+
+OPERATORS: dict[str, Callable[..., Any]] = {
+    "AveragePool": average_pool,
+    "Conv": convolution,
+    "GlobalAveragePool": lambda x: x.mean(list(range(2, x.ndim)), keepdim=True),
+    "GlobalMaxPool": lambda x: x.amax(list(range(2, x.ndim)), keepdim=True),
+    "MaxPool": max_pool,
+    "Resize": resize,
+}

@@ -1,0 +1,147 @@
+"""Changes to a graph that keep its scores, made once so that millions of evaluations need not pay for them."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from nnrare.networks.formats.onnx.graph import Graph, Node, Unsupported
+
+Constants = dict[str, Tensor]
+# Given a node and the only reader of its output, what should replace the two.
+Fusion = Callable[[Node, Node, Constants], list[Node] | None]
+
+# These return new memory, and their gradients do not need it.
+_FRESH = ("Conv", "Gemm", "MatMul", "Add", "BatchNormalization")
+
+
+def simplified(graph: Graph) -> Graph:
+    graph = _pruned(graph)
+    for node in graph.nodes:
+        if fault := node.fault():
+            raise Unsupported(fault)
+    graph = _two_class_softmax(_folded(graph))
+    for fusion in (_convolution_bias, _convolution_norm, _pool_before_relu, _relu_in_place):
+        graph = _fused(graph, fusion)
+    return _channels_last(_pruned(graph))
+
+
+def with_free_batch(graph: Graph, rows: int) -> Graph:
+    """Reads a constant shape that starts with `rows` as starting with the batch size. The result needs checking."""
+
+    def freed(node: Node) -> Node:
+        shape = graph.constants.get(node.inputs[1]) if node.operator == "Reshape" else None
+        fixed = shape is not None and shape[:1].tolist() == [rows]
+        return replace(node, attributes=node.attributes | {"keep_batch": True}) if fixed else node
+
+    return replace(graph, nodes=[freed(node) for node in graph.nodes])
+
+
+def _pruned(graph: Graph) -> Graph:
+    needed, nodes = {graph.output}, []
+    for node in reversed(graph.nodes):
+        if needed.intersection(node.outputs):
+            nodes.append(node)
+            needed.update(name for name in node.inputs if name)
+    constants = {name: value for name, value in graph.constants.items() if name in needed}
+    return replace(graph, nodes=nodes[::-1], constants=constants)
+
+
+def _folded(graph: Graph) -> Graph:
+    constants, nodes = dict(graph.constants), []
+    for node in graph.nodes:
+        if all(name in constants for name in node.inputs if name):
+            node.run(constants, node.keywords())
+        else:
+            nodes.append(node)
+    return replace(graph, nodes=nodes, constants=constants)
+
+
+def _two_class_softmax(graph: Graph) -> Graph:
+    """scikit-learn joins 1 - sigmoid(z) and sigmoid(z). As the softmax of (0, z), that is a head like any other."""
+    makers = {name: node for node in graph.nodes for name in node.outputs}
+    for position, node in enumerate(graph.nodes):
+        if node.operator != "Concat" or len(node.inputs) != 2 or node.attributes["axis"] not in (1, -1):
+            continue
+        complement, sigmoid = (makers.get(name) for name in node.inputs)
+        if not (complement and sigmoid and (complement.operator, sigmoid.operator) == ("Sub", "Sigmoid")):
+            continue
+        one = graph.constants.get(complement.inputs[0])
+        if one is not None and one.flatten().tolist() == [1] and complement.inputs[1] == node.inputs[1]:
+            spread, logits = f"{node.outputs[0]}/spread", f"{node.outputs[0]}/logits"
+            pair = [
+                replace(node, operator="MatMul", inputs=[sigmoid.inputs[0], spread], outputs=[logits], attributes={}),
+                replace(node, operator="Softmax", inputs=[logits]),
+            ]
+            nodes = [*graph.nodes[:position], *pair, *graph.nodes[position + 1 :]]
+            return _pruned(replace(graph, nodes=nodes, constants=graph.constants | {spread: one.new_tensor([[0, 1]])}))
+    return graph
+
+
+def _fused(graph: Graph, fusion: Fusion) -> Graph:
+    readers = Counter([graph.output, *(name for node in graph.nodes for name in node.inputs)])
+    constants = dict(graph.constants)
+    nodes: dict[str, Node] = {}
+    for node in graph.nodes:
+        maker = nodes.get(node.inputs[0]) if readers[node.inputs[0]] == 1 else None
+        replacement = fusion(maker, node, constants) if maker else None
+        if replacement:
+            del nodes[node.inputs[0]]
+        nodes.update({each.outputs[0]: each for each in replacement or [node]})
+    return replace(graph, nodes=list(nodes.values()), constants=constants)
+
+
+def _rescaled(convolution: Node, after: Node, scale: Tensor, shift: Tensor, constants: Constants) -> list[Node]:
+    x, weight, bias = [*convolution.inputs, ""][:3]
+    names = [f"{after.outputs[0]}/weight", f"{after.outputs[0]}/bias"]
+    constants[names[0]] = constants[weight] * scale.reshape(-1, *[1] * (constants[weight].ndim - 1))
+    constants[names[1]] = shift + scale * (constants[bias] if bias else 0)
+    return [replace(convolution, inputs=[x, *names], outputs=after.outputs[:1])]
+
+
+def _convolves_constants(first: Node, second: Node, constants: Constants) -> bool:
+    return first.operator == "Conv" and all(name in constants for name in first.inputs[1:] + second.inputs[1:] if name)
+
+
+def _convolution_bias(first: Node, second: Node, constants: Constants) -> list[Node] | None:
+    if second.operator != "Add" or not _convolves_constants(first, second, constants):
+        return None
+    weight, shift = constants[first.inputs[1]], constants[second.inputs[1]]
+    per_channel = (len(weight), *[1] * (weight.ndim - 2))
+    if shift.shape not in (per_channel, (1, *per_channel)):
+        return None
+    return _rescaled(first, second, torch.ones_like(shift.flatten()), shift.flatten(), constants)
+
+
+def _convolution_norm(first: Node, second: Node, constants: Constants) -> list[Node] | None:
+    if second.operator != "BatchNormalization" or not _convolves_constants(first, second, constants):
+        return None
+    gain, offset, mean, variance = (constants[name] for name in second.inputs[1:])
+    scale = gain / (variance + second.attributes.get("epsilon", 1e-5)).sqrt()
+    return _rescaled(first, second, scale, offset - scale * mean, constants)
+
+
+def _pool_before_relu(first: Node, second: Node, constants: Constants) -> list[Node] | None:
+    """The two commute, and the pooled tensor is the smaller."""
+    if (first.operator, second.operator) != ("Relu", "MaxPool") or len(second.outputs) > 1:
+        return None
+    pool = replace(second, inputs=first.inputs, outputs=first.outputs)
+    return [pool, replace(first, inputs=first.outputs, outputs=second.outputs)]
+
+
+def _relu_in_place(first: Node, second: Node, constants: Constants) -> list[Node] | None:
+    if first.operator in _FRESH and second.operator == "Relu":
+        return [first, replace(second, attributes={"inplace": True})]
+    return None
+
+
+def _channels_last(graph: Graph) -> Graph:
+    """A convolution's result is laid out like its weights, and pooling is several times faster with channels last."""
+    constants = dict(graph.constants)
+    for node in graph.nodes:
+        weight = constants.get(node.inputs[1]) if node.operator == "Conv" else None
+        if weight is not None and weight.ndim == 4:
+            constants[node.inputs[1]] = torch.empty_like(weight, memory_format=torch.channels_last).copy_(weight)
+    return replace(graph, constants=constants)

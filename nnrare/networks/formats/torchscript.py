@@ -1,0 +1,47 @@
+"""TorchScript archives, from torch.jit.save."""
+
+import io
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from nnrare.errors import InputError
+from nnrare.networks.messages import cause, require_trust
+
+
+class Scripted(nn.Module):
+    """A TorchScript module that can be pickled."""
+
+    def __init__(self, script: nn.Module) -> None:
+        super().__init__()
+        self.script = script
+
+    def forward(self, x: Tensor) -> Any:
+        return self.script(x)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        archive = io.BytesIO()
+        with warnings.catch_warnings(action="ignore"):
+            torch.jit.save(self.script, archive)
+        return _restore, (archive.getvalue(),)
+
+
+def holds(path: Path, members: list[str]) -> bool:
+    return any(name.split("/")[1:] == ["constants.pkl"] for name in members)
+
+
+def load(path: Path, trust: bool) -> nn.Module:
+    require_trust(trust, f"{path} is TorchScript")
+    try:
+        return _restore(path.read_bytes(), "cpu")
+    except RuntimeError as error:
+        raise InputError(f"{path} cannot be loaded as TorchScript ({cause(error)}); export it again") from error
+
+
+def _restore(archive: bytes, device: str | None = None) -> Scripted:
+    # torch warns that the format is deprecated, which the owner of a finished file cannot act on.
+    with warnings.catch_warnings(action="ignore"):
+        return Scripted(torch.jit.load(io.BytesIO(archive), map_location=device))

@@ -1,0 +1,122 @@
+"""A class, a factory or a module in the user's own code, named as `file.py:name` or `package.module:name`."""
+
+import copy
+import functools
+import hashlib
+import importlib
+import re
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from types import ModuleType
+
+from torch import nn
+
+from nnrare.errors import InputError, NnrareWarning
+from nnrare.networks.messages import cause
+
+_DOTTED = r"[^\W\d]\w*(\.[^\W\d]\w*)*"
+
+
+@dataclass(frozen=True)
+class Reference:
+    module: str
+    name: str
+
+    def __str__(self) -> str:
+        return f"{self.module}:{self.name}"
+
+    @property
+    def file(self) -> Path | None:
+        return Path(self.module).expanduser().resolve() if self.module.endswith(".py") else None
+
+
+def parse(source: str | Path | None) -> Reference | None:
+    """None unless the source names something in code."""
+    module, _, name = str(source).rpartition(":")
+    named = re.fullmatch(_DOTTED, name) and (module.endswith(".py") or re.fullmatch(_DOTTED, module))
+    return Reference(module, name) if named and not Path(str(source)).exists() else None
+
+
+def build(reference: Reference, has_weights: bool) -> nn.Module:
+    with _running(reference):
+        module = _import(reference)
+        try:
+            found = functools.reduce(getattr, reference.name.split("."), module)
+        except AttributeError:
+            raise InputError(f"{reference.module} has no '{reference.name}'; {_choices(module)}") from None
+        if isinstance(found, nn.Module):
+            # An imported package's own module is shared with whoever else imports it.
+            return found if reference.file else copy.deepcopy(found)
+        model = found() if callable(found) else found
+    if not isinstance(model, nn.Module):
+        raise InputError(
+            f"{reference} gives a {type(model).__name__}; name a torch.nn.Module or something that makes one"
+        )
+    if not has_weights and isinstance(found, type) and any(True for _ in model.parameters()):
+        message = f"{reference} has whatever weights its constructor gives it; pass --weights FILE for trained ones"
+        warnings.warn(message, NnrareWarning, stacklevel=2)
+    return model
+
+
+def source_files(reference: Reference) -> list[Path]:
+    if reference.file:
+        return [reference.file]
+    with _running(reference):
+        module = _import(reference)
+    defining = sys.modules.get(getattr(getattr(module, reference.name, None), "__module__", ""))
+    files = (getattr(each, "__file__", None) for each in (module, defining))
+    return [Path(file) for file in dict.fromkeys(files) if file]
+
+
+@contextmanager
+def _running(reference: Reference) -> Iterator[None]:
+    """Let the code import its neighbours, as it could if it were run as a script, and report its failure in a line."""
+    folder = str(reference.file.parent if reference.file else Path.cwd())
+    sys.path.insert(0, folder)
+    try:
+        yield
+    except InputError:
+        raise
+    except (Exception, SystemExit) as error:
+        if isinstance(error, SystemExit):
+            remedy = 'put its script part under if __name__ == "__main__"'
+        elif isinstance(error, ImportError):
+            remedy = "check the name, and install what it needs"
+        elif isinstance(error, TypeError) and "required" in str(error):
+            remedy = "name a function without arguments that builds the model"
+        else:
+            remedy = "correct the code"
+        raise InputError(f"{reference} raised {type(error).__name__}: {cause(error)}; {remedy}") from error
+    finally:
+        sys.path.remove(folder)
+
+
+def _import(reference: Reference) -> ModuleType:
+    file = reference.file
+    if file is None:
+        return importlib.import_module(reference.module)
+    if not file.is_file():
+        raise InputError(f"there is no file {reference.module}; check the path")
+    # The name cannot hide a real module. It is registered only while the file runs, as dataclasses need, so that
+    # cloudpickle sends the classes themselves to workers that could not import them.
+    module = ModuleType(f"_nnrare_model_{hashlib.sha256(bytes(file)).hexdigest()[:12]}")
+    module.__file__ = str(file)
+    sys.modules[module.__name__] = module
+    try:
+        exec(compile(file.read_bytes(), file, "exec"), vars(module))
+    finally:
+        del sys.modules[module.__name__]
+    return module
+
+
+def _choices(module: ModuleType) -> str:
+    names = [
+        name
+        for name, value in vars(module).items()
+        if isinstance(value, nn.Module) or (callable(value) and getattr(value, "__module__", None) == module.__name__)
+    ]
+    return f"choose one of {', '.join(names[:8])}" if names else "name a class, a factory or a module that it defines"

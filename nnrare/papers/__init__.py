@@ -1,0 +1,1 @@
+"""The experiments behind `scripts/`, one module a paper."""

@@ -15,7 +15,7 @@ from nnrare.errors import InputError
 from nnrare.laws import STANDARD_NORMAL, Gaussian
 from nnrare.points.rate_function import Region, dominating_set
 from nnrare.problems.benchmark import Benchmark, finite, numbers, whole
-from nnrare.problems.exact import log_box
+from nnrare.theory.exact import log_box
 
 #: The covariance is dense, and is factorised in cubic time.
 MOST_DIMENSIONS = 5000

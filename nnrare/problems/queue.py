@@ -18,7 +18,7 @@ from nnrare.laws import STANDARD_NORMAL, as_law
 from nnrare.laws.base import positive
 from nnrare.laws.exponential import Exponential
 from nnrare.problems.benchmark import Benchmark, finite, whole
-from nnrare.problems.exact import log_sum_tail
+from nnrare.theory.exact import log_sum_tail
 
 # Each customer at each queue is one dimension.
 _MOST_OF_EACH = 1000
@@ -62,7 +62,7 @@ class TandemQueue(Benchmark):
                 f"{self.service.spec} gives negative service times; use an uncentred exponential or Pareto"
             )
         super().__init__(self._score, STANDARD_NORMAL, self.services + 2 * self.customers - 1)
-        self.cost = _ELEMENT_COST * self.dim
+        self.cost = _ELEMENT_COST * self.services
 
     @property
     def services(self) -> int:

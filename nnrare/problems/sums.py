@@ -14,7 +14,7 @@ from nnrare.laws import STANDARD_NORMAL
 from nnrare.laws.base import positive
 from nnrare.points.rate_function import RatePoint, Region, dominating_set
 from nnrare.problems.benchmark import Benchmark, finite, whole
-from nnrare.problems.exact import log_passage, log_sum_tail
+from nnrare.theory.exact import log_passage, log_sum_tail
 
 # A walk's faces form a square matrix of this size, and a float32 sum of more steps would blur the level.
 _MOST_STEPS = 10_000

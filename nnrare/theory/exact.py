@@ -38,7 +38,7 @@ def log_integral(log_integrand: Callable[[Array], Array], low: float, high: floa
         values = log_integrand(grid)
         kept = np.flatnonzero(values >= values.max() - _NEGLIGIBLE)
         low, high = grid[max(kept[0] - 1, 0)], grid[min(kept[-1] + 1, _GRID - 1)]
-    nodes, weights = _panels(low, high, _GRID // 8)
+    nodes, weights = gauss_panels(low, high, _GRID // 8)
     return float(logsumexp(log_integrand(nodes), b=weights))
 
 
@@ -116,7 +116,7 @@ def _log_smooth_passage(
         detail: the finest scale on which the step's density changes.
         fall: how far under its start a walk can go and still matter.
     """
-    depths, weights = _panels(0, level + fall, min(math.ceil((level + fall) / detail / 1.5), _MOST_NODES))
+    depths, weights = gauss_panels(0, level + fall, min(math.ceil((level + fall) / detail / 1.5), _MOST_NODES))
     if len(depths) > _MOST_NODES or steps * len(depths) ** 2 > _MOST_WORK:
         return None
     starts = np.append(depths, level)
@@ -136,7 +136,7 @@ def _log_pareto_passage(shape: float, steps: int, level: float, drift: float) ->
         # Twice as deep as the walk can go, so that the grid's end does not bend the spline where it matters.
         grid = np.linspace(0, math.log1p(2 * (level + steps * drift)), 32 * panels)
         reach = np.expm1(grid)[:, None] + drift
-        nodes, weights = _panels(0, 1, panels)
+        nodes, weights = gauss_panels(0, 1, panels)
         half = np.log1p(reach / 2)
         near, weights = np.expm1(half * nodes), weights * half * np.exp(half * nodes)
         jumps = np.hstack([near, reach - near])
@@ -188,7 +188,7 @@ def _loadings(correlation: Array) -> Array | None:
     return loadings if np.abs(misfit).max() < _ROUNDING and np.abs(loadings).max() < 0.9999 else None
 
 
-def _panels(low: float, high: float, count: int) -> tuple[Array, Array]:
+def gauss_panels(low: float, high: float, count: int) -> tuple[Array, Array]:
     """Nodes and weights of the 8-point Gauss-Legendre rule on each of `count` equal panels."""
     nodes, weights = roots_legendre(8)
     width = (high - low) / count

@@ -5,13 +5,14 @@ import csv
 import itertools
 import math
 import re
+import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 from nnrare.datasets.files import contents
-from nnrare.errors import InputError
+from nnrare.errors import InputError, NnrareWarning
 
 # Rows from which the shape of the table is judged.
 _SAMPLE_ROWS = 200
@@ -23,6 +24,10 @@ _SPACING = str.maketrans({"\u2212": "-", "\u00a0": None, "\u202f": None, "'": No
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d[\d.,]*(e[-+]?\d+)?|[-+]?inf(inity)?", re.IGNORECASE)
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+([.,]\d+)?") for mark in ".,"}
 
+# Spreadsheets begin their errors with the same sign, as in #DIV/0! and #N/A.
+_COMMENT = re.compile(r"#(?!N/A$|[A-Z/0]+[!?]$)|```")
+_SUMMARY = re.compile(r"(grand )?totals?:?|sum:?")
+
 Row = tuple[int, list[str]]
 
 
@@ -32,7 +37,7 @@ class Table:
 
     Attributes:
         sample: the first rows that have the full width.
-        rows: every row, to be read once.
+        rows: every row, to be read once. Short ones are filled up with empty cells.
         decimal: the decimal mark.
     """
 
@@ -69,19 +74,34 @@ def read_table(path: Path, separators: str = _SEPARATORS) -> Table:
     separator = _separator(lines, separators, path)
     rows = _rows(lines, separator, path)
     first = list(itertools.islice(rows, _SAMPLE_ROWS))
-    uncommented = [cells for _, cells in first if not cells[0].startswith("#")]
+    uncommented = [cells for _, cells in first if not _is_comment(cells)]
     if not uncommented:
         raise InputError(f"{path} has no rows; save one input a row")
     width = _usual([len(cells) for cells in uncommented if not all(map(is_text, cells))] or [len(uncommented[-1])])
     header, start = _header([cells for _, cells in first], width)
+    if header is not None and all(cell.strip().isdecimal() for cell in header):
+        message = f"the first row of {path.name} counts the columns, so it is read as a header"
+        warnings.warn(message, NnrareWarning, stacklevel=2)
     # A column that has a name but no values is kept, and one that has neither is a spreadsheet's padding.
     width = max(width, len(header or ()))
-    body = (row for row in itertools.chain(first[start:], rows) if row[1] != header and not _is_comment(row[1]))
+    body = _body(itertools.chain(first[start:], rows), header, width, path)
     first = list(itertools.islice(body, _SAMPLE_ROWS))
     sample = [cells for _, cells in first if len(cells) == width]
     if not sample:
-        raise InputError(f"{path} has no complete row of numbers under its header; save one input a row")
-    return Table(header, width, sample, itertools.chain(first, body), _decimal_mark(first, separator, path))
+        raise InputError(f"{path} has no rows of numbers under its header; save one input a row")
+    # The first fraction may come long after the sample.
+    marks = {".", ","} - {separator}
+    marked = (line if at >= first[0][0] and any(m in line for m in marks) else "" for at, line in enumerate(lines, 1))
+    decimal = _decimal_mark(first if separator == "," else _rows(marked, separator, path), separator, path)
+    return Table(header, width, sample, itertools.chain(first, body), decimal)
+
+
+def _body(rows: Iterable[Row], header: list[str] | None, width: int, path: Path) -> Iterator[Row]:
+    for line, cells in rows:
+        if _SUMMARY.fullmatch(cells[0].strip().lower()):
+            warnings.warn(f"line {line} of {path.name} is a total, and is left out", NnrareWarning, stacklevel=2)
+        elif cells != header and not _is_comment(cells):
+            yield line, cells + [""] * (width - len(cells))
 
 
 def _tidy(cell: str) -> str:
@@ -89,7 +109,7 @@ def _tidy(cell: str) -> str:
 
 
 def _is_comment(cells: list[str]) -> bool:
-    return cells[0].startswith("#") and not is_missing(cells[0])
+    return bool(_COMMENT.match(cells[0]))
 
 
 def _usual(widths: list[int]) -> int:
@@ -116,7 +136,8 @@ def _rows(lines: Iterable[str], separator: str, path: Path) -> Iterator[Row]:
         for cells in reader:
             while cells and not cells[-1].strip():
                 cells.pop()
-            if cells:
+            # Dashes alone are a rule under the header, or a row of units for columns that have none.
+            if any(cell.strip("- ") for cell in cells):
                 yield reader.line_num, cells
     except csv.Error as error:
         raise InputError(f"line {reader.line_num} of {path} cannot be read ({error}); check its quotes") from error
@@ -145,10 +166,14 @@ def _header(rows: list[list[str]], width: int) -> tuple[list[str] | None, int]:
 
     def is_data(position: int) -> bool:
         cells = rows[position]
-        present = [cells[column] for column in numeric if column < len(cells) and cells[column].strip()]
-        if _is_comment(cells) or 2 * len(cells) <= width or _counts_columns(cells):
+        present = [cells[column] for column in numeric if column < len(cells) and not is_missing(cells[column])]
+        if _is_comment(cells) or 2 * len(cells) <= width or _counts_columns(cells, rows[position + 1 : position + 2]):
             return False
-        return 2 * sum(map(is_text, present)) < len(present) or not (numeric or (position == 0 and len(rows) > 1))
+        if not numeric:
+            return position > 0
+        # A row of nothing but missing values is data too, unless words show it to be a row of units.
+        texts = sum(map(is_text, present))
+        return 2 * texts < len(present) or not any(map(is_text, cells))
 
     start = next((position for position in range(len(rows)) if is_data(position)), len(rows))
     above = [cells for cells in rows[:start] if len(cells) >= width - 1 and (len(cells) > 1 or width == 1)]
@@ -158,19 +183,25 @@ def _header(rows: list[list[str]], width: int) -> tuple[list[str] | None, int]:
     header = max(above, key=lambda cells: min(len(set(cells)), width))
     if _is_comment(header):
         return ([header[0].lstrip("# "), *header[1:]] if len(header) == width else None), start
-    # R leaves the row names' column out of the header.
-    return ["", *header] if len(header) < width else header, start
+    if len(header) < width:
+        # R leaves its row names out of the header. Otherwise it is the last column that has no name.
+        names = [cells[0].strip() for cells in rows[start : start + 3]]
+        named_rows = all(map(is_text, names)) or names == ["1", "2", "3"][: len(names)]
+        header = ["", *header] if named_rows else [*header, "?"]
+    return header, start
 
 
-def _counts_columns(cells: list[str]) -> bool:
+def _counts_columns(cells: list[str], below: list[list[str]]) -> bool:
     """Whether this is the header that pandas gives an array: 0, 1, 2, …, perhaps with a name at either end."""
     numbers = [cell.strip() for cell in cells if cell.strip().isdecimal()]
     others = [cell for cell in cells if not cell.strip().isdecimal()]
     counted = numbers == [str(column) for column in range(len(numbers))]
-    return counted and len(numbers) >= 3 and all(is_text(cell) or not cell for cell in others)
+    # A row of just 0 and 1 is ordinary data, unless the data is written with fractions.
+    fewest = 2 if below and all("." in cell for cell in below[0]) else 3
+    return counted and bool(below) and len(numbers) >= fewest and all(is_text(cell) or not cell for cell in others)
 
 
-def _decimal_mark(rows: list[Row], separator: str, path: Path) -> str:
+def _decimal_mark(rows: Iterable[Row], separator: str, path: Path) -> str:
     doubtful = None
     for line, cells in rows:
         for cell in cells:

@@ -1,5 +1,6 @@
 """Turning stored labels into class numbers."""
 
+import unicodedata
 import warnings
 from pathlib import Path
 
@@ -28,7 +29,9 @@ def attach_labels(source: Source, values: np.ndarray, path: Path) -> None:
         try:
             values = values.astype(float)
         except ValueError:
-            names, source.labels = np.unique(values.astype(str), return_inverse=True)
+            spelled = [unicodedata.normalize("NFKC", name).strip() for name in values.astype(str)]
+            names, source.labels = np.unique(spelled, return_inverse=True)
+            _require_distinct(names.tolist(), path)
             source.class_names = names.tolist()
             announce_class_order(names.tolist(), path)
             return
@@ -46,10 +49,21 @@ def are_class_numbers(values: np.ndarray) -> np.ndarray:
     return np.isfinite(values) & (values >= 0) & (values == np.round(values))
 
 
+def _require_distinct(names: list[str], path: Path) -> None:
+    """A second spelling would be a class of its own, and move the numbers of all those after it."""
+    seen: dict[str, str] = {}
+    for name in names:
+        # Single letters in either case are classes in character recognition.
+        other = seen.setdefault(name.casefold().rstrip(".") if len(name) > 1 else name, name)
+        if other != name:
+            raise InputError(f"{path} has both '{other}' and '{name}' as labels; spell each class in one way")
+
+
 def announce_class_order(names: list[str], path: Path) -> None:
     shown = ", ".join(f"{number} = {name}" for number, name in enumerate(names[:_NAMES_SHOWN]))
+    shown += ", …" * (len(names) > _NAMES_SHOWN)
     warnings.warn(
-        f"the classes in {path.name} are numbered in alphabetical order ({shown}{', …' * (len(names) > _NAMES_SHOWN)}); "
+        f"the classes in {path.name} are numbered in alphabetical order ({shown}); "
         "if the model's order differs, name them by their numbers",
         NnrareWarning,
         stacklevel=2,

@@ -17,9 +17,11 @@ Normalization = tuple[float | Sequence[float], float | Sequence[float]]
 _MULTIPLY_ADDS = 1e10
 # Decoding, clipping and normalising one value takes about as long as this many multiply-adds.
 _READING_COST = 1000
-_FEWEST_INPUTS, _MOST_INPUTS, _MOST_COMPARED = 8, 2000, 500
+_FEWEST_INPUTS, _MOST_INPUTS = 8, 2000
+# Most alternatives are plainly worse, which this many inputs show.
+_SCREENED = 100
 # An alternative must win by this many standard errors of a sign test, and by this share of the inputs.
-_CLEAR_ERRORS, _CLEAR_GAIN = 3.0, 0.02
+_CLEAR_ERRORS, _CLEAR_GAIN = 3.0, 0.01
 # Accuracy is near chance when it has covered less than this share of the way from chance to perfect.
 _NEAR_CHANCE = 0.2
 
@@ -105,7 +107,7 @@ def check_preprocessing(
     predicted = _predict(network, x, normalize, dataset.shape)
     right = predicted == labels
     accuracy = float(right.double().mean())
-    compared = min(max(int(_MULTIPLY_ADDS / network.cost / len(_USUAL)), 1), _MOST_COMPARED)
+    compared = max(int(_MULTIPLY_ADDS / network.cost / len(_USUAL)), 1)
     chance = 1 / network.classes
     if _clearly_better(predicted == labels - 1, right):
         found.append("the model agrees far better with the labels less one; number the classes from 0")
@@ -154,7 +156,9 @@ def _better_preprocessing(network: Classifier, dataset: Dataset, x: Tensor, labe
     results = {}
     for name, option in options.items():
         try:
-            results[name] = _predict(network, x, option, dataset.shape) == labels
+            first = _predict(network, x[:_SCREENED], option, dataset.shape) == labels[:_SCREENED]
+            if not _clearly_better(now[:_SCREENED], first):
+                results[name] = _predict(network, x, option, dataset.shape) == labels
         except (AssertionError, RuntimeError, ValueError):
             # A model that checks its range of inputs has ruled this one out.
             continue
@@ -178,4 +182,4 @@ def _remedy(option: Normalization | None, dataset: Dataset) -> str:
     if dataset.rescaled and option == (0.0, 1 / WHITE):
         return "pass --no-rescale, and give the noise in those units"
     parts = ([part] if isinstance(part, int | float) else part for part in option)
-    return "pass --normalize " + ",".join("/".join(f"{value:g}" for value in part) for part in parts)
+    return "pass --normalize " + ",".join(f"{value:g}" for part in parts for value in part)

@@ -1,5 +1,6 @@
 """CSV files with one input a row: which columns are features, which is the label, and which only name the row."""
 
+import itertools
 import math
 import re
 import warnings
@@ -7,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from nnrare.datasets.dataset import ArraySource, Options, Source, is_picture_size
+from nnrare.datasets.dataset import WHITE, ArraySource, Options, Source, is_picture_size
 from nnrare.datasets.delimited import Table, is_missing, is_text, read_table
 from nnrare.datasets.labels import are_class_numbers, attach_labels
 from nnrare.errors import InputError, NnrareWarning
@@ -17,6 +18,8 @@ _LABEL = re.compile(r"(true|class)?(labels?|class|targets?|digit|category|specie
 _IDENTIFIER = re.compile(r"|unnamed\d+|index|idx|#|(row|image|sample)?(id|name)|row|(file|image)(name|path)?|path")
 # A column that counts this many rows is no label, even of a sorted sample with one row for each digit.
 _SURELY_COUNTING = 11
+# Enough to outvote a few stray words in a column of numbers.
+_CELLS_JUDGED = 9
 
 
 def load_table(path: Path, options: Options) -> Source:
@@ -27,15 +30,15 @@ def load_table(path: Path, options: Options) -> Source:
         label = _find_label(table, columns, path, needed=options.labels is None)
     else:
         label = _chosen_label(table, str(options.label_column), path)
-    features = [column for column in columns if column != label]
+    words = [column for column in columns if column != label and _holds_text(table, column)]
+    features = [column for column in columns if column != label and column not in words]
     if not features:
-        raise InputError(f"{path} has no columns of inputs; save one input a row, with commas between its values")
-    for column in features:
-        if _holds_text(table, column):
-            raise InputError(
-                f"{_title(table, column)} of {path} holds text, such as '{table.sample[0][column]}'; "
-                "encode it as numbers, remove it, or choose it with --label-column"
-            )
+        raise InputError(f"{path} has no columns of numbers; save one input a row, with commas between its values")
+    if words:
+        titles = " and ".join(_title(table, column) for column in words)
+        message = f"the text in {titles} of {path.name} is left out; encode it as numbers if the model takes it"
+        warnings.warn(message, NnrareWarning, stacklevel=2)
+    _check_order(table, features, path)
     named = next((column for column in identifiers if column != label and _holds_text(table, column)), None)
     return _read_rows(table, features, label, named, path)
 
@@ -43,16 +46,20 @@ def load_table(path: Path, options: Options) -> Source:
 def read_label_table(path: Path) -> np.ndarray:
     """Labels from a file of their own: one column, one row, a column with a label's name, or one-hot rows."""
     table = read_table(path, separators="\t;,")
-    columns = [column for column in range(table.width) if column not in _identifiers(table)] or [table.width - 1]
+    identifiers = _identifiers(table) if len(table.sample) > 1 else []
+    columns = [column for column in range(table.width) if column not in identifiers] or [table.width - 1]
     columns = [column for column in columns if _LABEL.fullmatch(_key(table, column) or "")] or columns
-    rows = [[cells[column].strip() if column < len(cells) else "" for column in columns] for _, cells in table.rows]
+    rows = [[cells[column].strip() for column in columns] for _, cells in table.rows]
     # A column of class names has no numbers to tell its header from its first row.
     if table.header and len(columns) == 1 and _holds_text(table, columns[0]):
         first = table.header[columns[0]].strip()
         rows = rows if _LABEL.fullmatch(_key(table, columns[0]) or "") or first == "y" else [[first], *rows]
-    if any(is_text(cell) for row in rows for cell in row):
+    if any(_holds_text(table, column) for column in columns):
         return np.array(rows)
-    return np.array([[table.number(cell) for cell in row] for row in rows]).squeeze()
+    try:
+        return np.array([[_number(table, cell) for cell in row] for row in rows]).squeeze()
+    except InputError as fault:
+        raise InputError(f"{path} {fault}; give one label an input") from None
 
 
 def _read_rows(table: Table, features: list[int], label: int | None, named: int | None, path: Path) -> Source:
@@ -60,7 +67,7 @@ def _read_rows(table: Table, features: list[int], label: int | None, named: int 
     labels: list[str | float | None] = []
     textual = label is not None and _holds_text(table, label)
     for index, (line, cells) in enumerate(table.rows):
-        names.append(cells[named].strip() if named is not None and named < len(cells) else "")
+        names.append(cells[named].strip() if named is not None else "")
         try:
             if len(cells) != table.width:
                 raise InputError(f"has {len(cells)} values where the others have {table.width}")
@@ -74,6 +81,8 @@ def _read_rows(table: Table, features: list[int], label: int | None, named: int 
     if len(faults) == len(rows):
         raise InputError(faults[0])
     source = ArraySource(np.stack(rows), path)
+    if source.pixels and not faults and np.array_equal(source.inputs, source.inputs.round().clip(0, WHITE)):
+        source.inputs = source.inputs.astype(np.uint8)
     source.faults = faults
     source.names = names if named is not None else None
     if label is not None:
@@ -118,7 +127,8 @@ def _title(table: Table, column: int) -> str:
 
 
 def _holds_text(table: Table, column: int) -> bool:
-    cells = [cells[column] for cells in table.sample[:20]]
+    present = (cells[column] for cells in table.sample if not is_missing(cells[column]))
+    cells = list(itertools.islice(present, _CELLS_JUDGED))
     return 2 * sum(map(is_text, cells)) > len(cells)
 
 
@@ -139,10 +149,13 @@ def _counts_rows(table: Table, column: int) -> bool:
 
 
 def _identifiers(table: Table) -> list[int]:
-    if table.header:
-        found = [column for column in range(table.width) if _IDENTIFIER.fullmatch(_key(table, column) or "")]
-    else:
-        found = [column for column in range(table.width) if not any(cells[column].strip() for cells in table.sample)]
+    """The columns that name or number the rows, or are empty."""
+    found = [
+        column
+        for column in range(table.width)
+        if (table.header and _IDENTIFIER.fullmatch(_key(table, column) or ""))
+        or not any(cells[column].strip() for cells in table.sample)
+    ]
     first = next((column for column in range(table.width) if column not in found), 0)
     unnamed = table.header is None and not is_picture_size(table.width - len(found))
     if unnamed and table.width > 1 and len(table.sample) >= _SURELY_COUNTING and _counts_rows(table, first):
@@ -150,6 +163,15 @@ def _identifiers(table: Table) -> list[int]:
         warnings.warn(message, NnrareWarning, stacklevel=2)
         found.append(first)
     return found
+
+
+def _check_order(table: Table, features: list[int], path: Path) -> None:
+    """Sorting by name puts pixel10 before pixel2."""
+    parts = [re.fullmatch(r"(\D*)(\d+)", _key(table, column) or "") for column in features]
+    numbers = [int(part[2]) for part in parts if part]
+    if len(numbers) == len(features) and len({part[1] for part in parts if part}) == 1 and numbers != sorted(numbers):
+        message = f"the numbered columns of {path.name} are out of order, and go to the model as they stand"
+        warnings.warn(message, NnrareWarning, stacklevel=2)
 
 
 def _chosen_label(table: Table, choice: str, path: Path) -> int | None:
@@ -207,7 +229,7 @@ def _evident_labels(table: Table, columns: list[int], candidates: list[int]) -> 
     # One column more than a picture has: of the two ends, a corner pixel is blank or spans the grey levels.
     if len(candidates) > 1:
         spans = {column: _values(table, column).max() for column in candidates}
-        candidates = [column for column in candidates if 0 < spans[column] < 128]
+        candidates = [column for column in candidates if 0 < spans[column] < WHITE / 2]
     return [column for column in candidates if not (len(table.sample) > 2 and _counts_rows(table, column))]
 
 
@@ -221,4 +243,5 @@ def _could_be_label(table: Table, column: int) -> bool:
 def _in_series(keys: dict[int, str], column: int) -> bool:
     """Whether a column is named like others but for a number, as pixel0 is."""
     stems = {other: re.sub(r"\d+", "#", key) for other, key in keys.items()}
-    return "#" in stems[column] and list(stems.values()).count(stems[column]) > 1
+    stem = stems[column]
+    return "#" in stem and stem != "#" and list(stems.values()).count(stem) > 1

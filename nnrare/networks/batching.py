@@ -7,10 +7,14 @@ import torch
 from torch import Tensor, nn
 
 from nnrare.networks.layout import OpenShape
-from nnrare.networks.probes import agree, tolerance_for, unit_probe, wide_probe
+from nnrare.networks.probes import WIDE_SCALES, agree, tolerance_for, unit_probe, wide_probe
 
 # Probabilities this small are rounding error in onnxruntime's approximations.
 _NEGLIGIBLE = 1e-6
+# With the wide scales that makes seven inputs, a count that no axis of a layer is likely to share.
+_UNIT_ROWS = 4
+# A few units in the last place of a float32.
+_NUDGE = 1e-6
 
 
 class Exported(nn.Module):
@@ -24,8 +28,14 @@ class Exported(nn.Module):
         super().__init__()
         self.graph = graph
         self.declared_shape = shape
-        self.input_dtype = dtype
         self.multiply_adds = multiply_adds
+        # As a buffer, the type follows the weights through float() and double().
+        self.typed: Tensor
+        self.register_buffer("typed", torch.zeros(0, dtype=dtype), persistent=False)
+
+    @property
+    def input_dtype(self) -> torch.dtype:
+        return self.typed.dtype
 
     def forward(self, x: Tensor) -> Tensor:
         sizes = [size for size in self.declared_shape if size is not None]
@@ -64,9 +74,16 @@ class Grouped(nn.Module):
         return outputs.reshape(len(x), -1)[:count]
 
 
-def comparison_probe(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
-    """Seven inputs on several scales: a count that no layer is likely to share."""
-    return torch.cat([unit_probe(shape, 4), wide_probe(shape, 3)]).to(dtype)
+def reference_outputs(reference: nn.Module, shape: tuple[int, ...], dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """Inputs on several scales, and the [n, width] outputs that any faithful version of a model must give for them."""
+    with torch.no_grad():
+        unit, wide = unit_probe(shape, _UNIT_ROWS).to(dtype), wide_probe(shape, len(WIDE_SCALES)).to(dtype)
+        expected = reference(torch.cat([unit, wide]))
+        nudged = reference(wide * (1 + _NUDGE))
+    # Far from its data a deep model can amplify rounding without limit, and there no two implementations agree.
+    pairs = zip(nudged.split(1), expected[_UNIT_ROWS:].split(1), strict=True)
+    steady = [True] * _UNIT_ROWS + [agree(*pair, tolerance_for(dtype) / 10, _NEGLIGIBLE) for pair in pairs]
+    return torch.cat([unit, wide])[steady], expected[steady]
 
 
 def first_faithful(candidates: Iterable[nn.Module], x: Tensor, expected: Tensor) -> nn.Module:
@@ -79,7 +96,8 @@ def first_faithful(candidates: Iterable[nn.Module], x: Tensor, expected: Tensor)
     for candidate in candidates:
         try:
             with torch.no_grad():
-                outputs = torch.cat([candidate(part.clone()).reshape(len(part), -1) for part in (x, x[:1])])
+                batch = candidate(x.clone())
+                outputs = torch.cat([batch.reshape(len(batch), -1), candidate(x[:1].clone()).reshape(1, -1)])
         except Exception as error:
             failure = error
             continue

@@ -88,9 +88,11 @@ def _fitting(layouts: list[Layout], data: Shape, wanted: OpenShape) -> list[Layo
     else:
         layouts = [Layout(each.data, fixed, each.axes) for each in layouts if _squeezed(each.model) == _squeezed(fixed)]
     if not layouts:
+        to_grey = len(data) == 3 and data[0] == 3 and _squeezed(fixed) in (data[1:], (math.prod(data[1:]),))
+        remedy = "convert the images to greyscale" if to_grey else "pass data of the model's shape with --data"
         raise InputError(
             f"the model takes inputs of shape {dimensions(wanted)}, but the data's have shape {dimensions(data)}; "
-            "pass data of the model's shape with --data"
+            f"{remedy}"
         )
     return layouts
 

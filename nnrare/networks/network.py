@@ -92,18 +92,21 @@ def prepare(model: nn.Module, input_shape: tuple[int, ...], device: torch.device
             runner = replace(runner, protect=False)
         record = trace(runner, x[:1])
         scoring = choose_scoring(runner, record, x, outputs)
-        differentiable = scoring.dense is not None or _has_gradient(scoring.function, x)
+        gradient = _gradient(scoring.function, x)
     if runner.layout.assumption:
         warnings.warn(runner.layout.assumption, NnrareWarning, stacklevel=2)
     elements = _CPU_ELEMENTS if device.type == "cpu" else _ACCELERATOR_ELEMENTS
     # What runs outside torch leaves no trace, so such a module states its own cost.
     hidden_cost = getattr(runner.module, "multiply_adds", 0)
+    if not record.complete:
+        hidden_cost = max(hidden_cost, sum(parameter.numel() for parameter in runner.module.parameters()))
     return Network(
         features=features,
         classes=max(outputs.shape[1], 2),
         device=device,
         floored=scoring.floored,
-        differentiable=differentiable,
+        # Zero at every probe means rounding or thresholds, unless the matrices show that it is only dead units.
+        differentiable=gradient is not None and (scoring.dense is not None or bool(gradient.nan_to_num().any())),
         cost=float(max(record.multiply_adds, hidden_cost, features)),
         activations=features + record.activations,
         batch_size=max(1, elements // max(record.widest, features // 8, 1)),
@@ -167,7 +170,7 @@ def _writes_input(runner: Runner, x: Tensor) -> bool:
     return given._version != version or not torch.equal(given, x)
 
 
-def _has_gradient(scores: Callable[[Tensor], Tensor], x: Tensor) -> bool:
+def _gradient(scores: Callable[[Tensor], Tensor], x: Tensor) -> Tensor | None:
     x = x.clone().requires_grad_()
     try:
         with torch.enable_grad():
@@ -177,8 +180,8 @@ def _has_gradient(scores: Callable[[Tensor], Tensor], x: Tensor) -> bool:
                 (outputs * torch.arange(1, outputs.shape[1] + 1, device=x.device)).sum(), x
             )
     except Exception:
-        return False
-    return bool(gradient.nan_to_num().any())
+        return None
+    return gradient
 
 
 def _with_two_scores(dense: DenseNetwork | None) -> DenseNetwork | None:

@@ -53,6 +53,12 @@ def final_heads(trace: Trace) -> tuple[str, ...]:
     return tuple(heads)
 
 
+def ends_in_layer(trace: Trace) -> bool:
+    """Whether the output comes straight from a linear layer or a convolution."""
+    kinds = [kind for kind in map(_kind, trace.operations) if kind not in _KEEP_ORDER and kind != "add"]
+    return bool(kinds) and kinds[-1] in (*_PRODUCTS, "mv", "convolution")
+
+
 def recognise(trace: Trace) -> Recognised | None:
     """The dense ReLU network that a trace of one input computes, if it does."""
     if not trace.complete or trace.output is None or not _is_chain(trace):
@@ -192,7 +198,7 @@ def _fold(layer: _Affine, operation: Operation) -> None:
         if role != "input" or arguments.get("training") or arguments["running_mean"] is None:
             raise _NotDense
         gain, offset = arguments["weight"], arguments["bias"]
-        variance = _array(arguments["running_var"]) + arguments.get("eps", arguments.get("epsilon"))
+        variance = _array(arguments["running_var"]) + arguments["eps" if "eps" in arguments else "epsilon"]
         scale = _array(1 if gain is None else gain) / np.sqrt(variance)
         shift = _array(0 if offset is None else offset) - scale * _array(arguments["running_mean"])
         layer.rescale(*(spread(vector.reshape(-1, *[1] * (len(shape) - 2))) for vector in (scale, shift)))

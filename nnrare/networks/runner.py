@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from nnrare.errors import InputError
+from nnrare.networks.formats.torchscript import Scripted
 from nnrare.networks.layout import Layout
 from nnrare.networks.messages import cause, dimensions
 
@@ -73,6 +74,8 @@ def frozen_copy(model: nn.Module, device: torch.device) -> nn.Module:
     if isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel):
         model = model.module
     model = getattr(model, "_orig_mod", model)
+    if isinstance(model, torch.jit.ScriptModule):
+        model = Scripted(model)
     # deepcopy refuses tensors with a history, which weight normalisation and cached activations leave on modules.
     computed = {
         id(value): value.detach().clone()

@@ -12,7 +12,7 @@ from nnrare.errors import InputError, NnrareWarning
 from nnrare.networks.dense import DenseNetwork
 from nnrare.networks.heads import HeadWatcher, apply_heads, are_probabilities, log_scores, removable
 from nnrare.networks.probes import agree, tolerance_for
-from nnrare.networks.recognition import Recognised, final_heads, recognise
+from nnrare.networks.recognition import ends_in_layer, final_heads, recognise
 from nnrare.networks.runner import Runner
 from nnrare.networks.tracing import Trace
 
@@ -70,24 +70,24 @@ def choose_scoring(runner: Runner, trace: Trace, x: Tensor, outputs: Tensor) -> 
     """The best scoring that reproduces the model's `outputs` at the probes `x`."""
     width, tolerance = outputs.shape[1], tolerance_for(runner.dtype)
     found = recognise(trace)
-    if found is not None and not _reproduces(found, x, outputs):
-        found = None
     if found is not None and not found.heads:
-        return Scoring(runner, dense=found.dense)
+        return Scoring(runner, dense=found.dense if agree(_scores(found.dense, x), outputs) else None)
 
     with HeadWatcher(outputs.numel()) as watcher:
         watched = runner(x)
     heads = tuple(step.name for step in watcher.steps(watched))
     count, floored = removable(heads, width)
     heads = heads[len(heads) - count :]
-    if heads and (found is None or found.heads == heads):
+    if heads:
         before = _BeforeHeads(runner, width, heads)
-        if agree(apply_heads(heads, before(x)), outputs, tolerance):
-            return Scoring(before, floored, found.dense if found else None)
-    if found is not None:
+        scores = before(x)
+        if agree(apply_heads(heads, scores), outputs, tolerance):
+            same = found is not None and found.heads == heads and agree(_scores(found.dense, x), scores)
+            return Scoring(before, floored, found.dense if found and same else None)
+    if found is not None and agree(apply_heads(found.heads, _scores(found.dense, x)), outputs):
         return Scoring(_FromMatrices(found.dense, runner.dtype, x.device), found.floored, found.dense)
 
-    if not are_probabilities(outputs, tolerance):
+    if ends_in_layer(trace) or not are_probabilities(outputs, tolerance):
         return Scoring(runner)
     if width == 1 and final_heads(trace)[-1:] != ("sigmoid",):
         warnings.warn(
@@ -99,5 +99,5 @@ def choose_scoring(runner: Runner, trace: Trace, x: Tensor, outputs: Tensor) -> 
     return Scoring(_FromProbabilities(runner))
 
 
-def _reproduces(found: Recognised, x: Tensor, outputs: Tensor) -> bool:
-    return agree(apply_heads(found.heads, torch.from_numpy(found.dense(x.cpu().double().numpy()))), outputs)
+def _scores(dense: DenseNetwork, x: Tensor) -> Tensor:
+    return torch.from_numpy(dense(x.cpu().double().numpy()))

@@ -71,9 +71,14 @@ class Trace:
 def trace(function: Callable[[Tensor], Tensor], x: Tensor) -> Trace:
     x = x.clone()
     recorder = _Recorder(x)
-    with torch.no_grad(), _EscapeWatcher(recorder), recorder:
-        output = function(x)
-    recorder.trace.output = Value.of(output)
+    try:
+        with torch.no_grad(), _EscapeWatcher(recorder), recorder:
+            output = function(x)
+    except (RuntimeError, NotImplementedError):
+        # Some operations, such as torch.cond, refuse to be watched. What came before them still counts.
+        recorder.trace.complete = False
+    else:
+        recorder.trace.output = Value.of(output)
     return recorder.trace
 
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, fx, nn
 
 from nnrare.errors import InputError
-from nnrare.networks.batching import Exported, Grouped, comparison_probe, first_faithful
+from nnrare.networks.batching import Exported, Grouped, first_faithful, reference_outputs
 from nnrare.networks.messages import cause, require_trust
 from nnrare.networks.runner import scores_in
 
@@ -84,10 +84,9 @@ def load(path: Path, trust: bool) -> nn.Module:
         yield one_by_one
 
     one_by_one = Grouped(program, rows, vectorised=False)
-    x = comparison_probe(tuple(shape), dtype)
     try:
-        with torch.no_grad():
-            return Exported(first_faithful(candidates(), x, one_by_one(x.clone())), tuple(shape), dtype)
+        x, expected = reference_outputs(one_by_one, tuple(size for size in shape if size), dtype)
+        return Exported(first_faithful(candidates(), x, expected), tuple(shape), dtype)
     except Exception as error:
         raise InputError(
             f"{path} does not give each input its own fixed scores ({cause(error)}); export it after model.eval()"

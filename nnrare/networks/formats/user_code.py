@@ -42,12 +42,8 @@ def parse(source: str | Path | None) -> Reference | None:
 
 
 def build(reference: Reference, has_weights: bool) -> nn.Module:
-    with _running(reference):
-        module = _import(reference)
-        try:
-            found = functools.reduce(getattr, reference.name.split("."), module)
-        except AttributeError:
-            raise InputError(f"{reference.module} has no '{reference.name}'; {_choices(module)}") from None
+    with running(reference):
+        found = find(reference)
         if isinstance(found, nn.Module):
             # An imported package's own module is shared with whoever else imports it.
             return found if reference.file else copy.deepcopy(found)
@@ -62,10 +58,19 @@ def build(reference: Reference, has_weights: bool) -> nn.Module:
     return model
 
 
+def find(reference: Reference) -> object:
+    """What the reference names. Call it inside `running`."""
+    module = _import(reference)
+    try:
+        return functools.reduce(getattr, reference.name.split("."), module)
+    except AttributeError:
+        raise InputError(f"{reference.module} has no '{reference.name}'; {_choices(module)}") from None
+
+
 def source_files(reference: Reference) -> list[Path]:
     if reference.file:
         return [reference.file]
-    with _running(reference):
+    with running(reference):
         module = _import(reference)
     defining = sys.modules.get(getattr(getattr(module, reference.name, None), "__module__", ""))
     files = (getattr(each, "__file__", None) for each in (module, defining))
@@ -73,7 +78,7 @@ def source_files(reference: Reference) -> list[Path]:
 
 
 @contextmanager
-def _running(reference: Reference) -> Iterator[None]:
+def running(reference: Reference) -> Iterator[None]:
     """Let the code import its neighbours, as it could if it were run as a script, and report its failure in a line."""
     folder = str(reference.file.parent if reference.file else Path.cwd())
     sys.path.insert(0, folder)

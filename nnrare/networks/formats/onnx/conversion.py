@@ -8,15 +8,15 @@ from pathlib import Path
 
 import onnx
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from nnrare.errors import InputError, NnrareWarning
-from nnrare.networks.batching import Exported, Grouped, comparison_probe, first_faithful
+from nnrare.networks.batching import Exported, Grouped, first_faithful, reference_outputs
 from nnrare.networks.formats.onnx import rewrites
 from nnrare.networks.formats.onnx.graph import Graph, Program
 from nnrare.networks.formats.onnx.reading import model_input, read_constants, read_model, read_nodes
 from nnrare.networks.formats.onnx.runtime import Runtime
-from nnrare.networks.layout import OpenShape
+from nnrare.networks.layout import OpenShape, Shape
 from nnrare.networks.messages import cause
 
 # Sizes to try on the axes that a model leaves free.
@@ -31,8 +31,8 @@ def convert(path: Path) -> nn.Module:
     serialised = model.SerializeToString()
     try:
         reference = Runtime(serialised, name, fast=False)
-        rows, shape, x = _find_batch(reference, shape, dtype)
-        expected = Grouped(reference, rows, vectorised=False)(x)
+        rows, shape, trial = _find_batch(reference, shape, dtype)
+        x, expected = reference_outputs(Grouped(reference, rows, vectorised=False), trial, dtype)
     except Exception as error:
         raise InputError(
             f"onnxruntime cannot run {path} ({cause(error).rpartition(' : ')[2]}){_unsupported(model)}; "
@@ -57,8 +57,8 @@ def convert(path: Path) -> nn.Module:
     return Exported(fallback, shape, dtype, multiply_adds=_USES_OF_A_WEIGHT * max(stored, len(serialised) // 4))
 
 
-def _find_batch(reference: Runtime, shape: OpenShape, dtype: torch.dtype) -> tuple[int | None, OpenShape, Tensor]:
-    """A batch size that the model takes (None if it has no batch axis), one input's shape, and inputs that run."""
+def _find_batch(reference: Runtime, shape: OpenShape, dtype: torch.dtype) -> tuple[int | None, OpenShape, Shape]:
+    """A batch size that the model takes (None if it has no batch axis), one input's shape, and a shape that runs."""
     for size in _TRIAL_SIZES:
         first = shape[0] or 1
         trial = (first, *(axis or size for axis in shape[1:]))
@@ -70,8 +70,8 @@ def _find_batch(reference: Runtime, shape: OpenShape, dtype: torch.dtype) -> tup
         else:
             break
     if len(shape) > 1 and (first == 1 or output.shape[:1] == (first,)):
-        return first, shape[1:], comparison_probe(trial[1:], dtype)
-    return None, shape, comparison_probe(trial, dtype)
+        return first, shape[1:], trial[1:]
+    return None, shape, trial
 
 
 def _conversions(model: onnx.ModelProto, name: str, rows: int | None) -> Iterator[nn.Module]:

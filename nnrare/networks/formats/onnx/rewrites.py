@@ -22,7 +22,7 @@ def simplified(graph: Graph) -> Graph:
     for node in graph.nodes:
         if fault := node.fault():
             raise Unsupported(fault)
-    graph = _two_class_softmax(_folded(graph))
+    graph = _without_renormalising(_two_class_softmax(_folded(graph)))
     for fusion in (_convolution_bias, _convolution_norm, _pool_before_relu, _relu_in_place):
         graph = _fused(graph, fusion)
     return _channels_last(_pruned(graph))
@@ -78,6 +78,18 @@ def _two_class_softmax(graph: Graph) -> Graph:
             nodes = [*graph.nodes[:position], *pair, *graph.nodes[position + 1 :]]
             return _pruned(replace(graph, nodes=nodes, constants=graph.constants | {spread: one.new_tensor([[0, 1]])}))
     return graph
+
+
+def _without_renormalising(graph: Graph) -> Graph:
+    """scikit-learn divides a softmax by its sum, which changes nothing but hides the head."""
+    summed = {node.outputs[-1] for node in graph.nodes if node.attributes.get("post_transform") == "SOFTMAX"}
+    nodes = [
+        replace(node, operator="Identity", attributes={})
+        if node.operator == "Normalizer" and node.attributes.get("norm") == "L1" and node.inputs[0] in summed
+        else node
+        for node in graph.nodes
+    ]
+    return replace(graph, nodes=nodes)
 
 
 def _fused(graph: Graph, fusion: Fusion) -> Graph:

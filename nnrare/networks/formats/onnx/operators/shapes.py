@@ -96,14 +96,16 @@ def slice_of(
         if step < 0:
             # torch slices only forwards.
             x, start, end, step = x.flip(axis), x.shape[axis] - 1 - start, x.shape[axis] - 1 - end, -step
-        x = x[(*[slice(None)] * (axis % x.ndim), slice(start, end, step))]
+        x = x[(slice(None),) * (axis % x.ndim) + (slice(start, end, step),)]
     return x
 
 
 def gather(x: Tensor, indices: Tensor, *, axis: int = 0) -> Tensor:
     if indices.ndim == 0:
         return x.select(axis, int(indices))
-    return x[(*[slice(None)] * (axis % x.ndim), indices.long())]
+    axis %= x.ndim
+    chosen = x.index_select(axis, indices.flatten() % x.shape[axis])
+    return chosen.reshape(*x.shape[:axis], *indices.shape, *x.shape[axis + 1 :])
 
 
 def expand(x: Tensor, shape: Integers) -> Tensor:

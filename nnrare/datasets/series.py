@@ -82,12 +82,14 @@ def _from_table(path: Path, column: str | None) -> tuple[Array, np.ndarray]:
         if table.width > 1 and _SUMMARY.fullmatch(cells[0].strip(" :")):
             warnings.warn(f"line {line} is a summary, so it was left out", NnrareWarning, stacklevel=3)
             continue
-        cell = cells[place] if place < len(cells) else ""
+        cell = cells[place].rstrip(",;") if place < len(cells) else ""
         try:
             values.append(_number(table, cell))
         except ValueError:
             raise InputError(f"line {line} of {path} has '{cell}' where a number belongs; correct that row") from None
         lines.append(line)
+    if lines and lines[0] > 1 + bool(table.header):
+        warnings.warn(f"the values start on line {lines[0]}; all above is read as titles", NnrareWarning, stacklevel=3)
     return np.array(values), np.array(lines)
 
 
@@ -112,11 +114,11 @@ def _split_at_decimal_commas(table: Table) -> bool:
 
 def _is_series(table: Table, place: int) -> bool:
     """Whether a column holds numbers that do not merely count the rows."""
-    cells = [cells[place] for cells in table.sample if not is_missing(cells[place])]
+    cells = [cells[place].rstrip(",;") for cells in table.sample if not is_missing(cells[place])]
     if 2 * sum(map(is_text, cells)) >= len(cells):
         return False
     counts = [int(cell) if cell.strip().isdecimal() else math.nan for cell in cells]
-    return table.width == 1 or len(counts) < 3 or not (np.diff(counts) == 1).all()
+    return len(counts) < 3 or not (np.diff(counts) == 1).all()
 
 
 def _choose(names: Sequence[str], series: Sequence[int], column: str | None, path: Path) -> int:
@@ -129,7 +131,7 @@ def _choose(names: Sequence[str], series: Sequence[int], column: str | None, pat
             return int(column) % len(names)
         raise InputError(f"{path} has no single column '{column}'; give a position from 0, or one of: {choices}")
     if not series:
-        raise InputError(f"{path} has no column of numbers; save one result a row")
+        raise InputError(f"{path} has no column of numbers but row counts; save one result a row")
     if len(series) > 1:
         raise InputError(f"{path} holds {len(series)} series; choose one with --column: {choices}")
     return series[0]

@@ -4,6 +4,7 @@ import itertools
 import math
 import re
 import warnings
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -94,11 +95,12 @@ def _read_rows(table: Table, features: list[int], label: int | None, named: int 
 
 def _numbers(table: Table, cells: list[str]) -> np.ndarray:
     with np.errstate(over="ignore"):
-        if table.decimal == ".":
-            try:
+        # Nearly every row is plain numbers, which NumPy reads much faster.
+        with suppress(ValueError):
+            if table.decimal == ".":
                 return np.array(cells, dtype=np.float32)
-            except ValueError:
-                pass
+            if not any("." in cell for cell in cells):
+                return np.array([cell.replace(",", ".") for cell in cells], dtype=np.float32)
         return np.array([_number(table, cell) for cell in cells], dtype=np.float32)
 
 

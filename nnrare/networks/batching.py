@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 import torch
 from torch import Tensor, nn
+from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from nnrare.networks.layout import OpenShape
 from nnrare.networks.probes import WIDE_SCALES, agree, tolerance_for, unit_probe, wide_probe
@@ -68,7 +69,9 @@ class Grouped(nn.Module):
         if len(groups) == 1:
             outputs = self.graph(groups[0])
         elif self.vectorised:
-            outputs = torch.vmap(self.graph)(groups)
+            # vmap would loop over the fused kernels of attention, and complain each time.
+            with sdpa_kernel(SDPBackend.MATH):
+                outputs = torch.vmap(self.graph)(groups)
         else:
             outputs = torch.stack([self.graph(group) for group in groups])
         return outputs.reshape(len(x), -1)[:count]

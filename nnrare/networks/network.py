@@ -16,12 +16,16 @@ from nnrare.networks.layout import candidate_layouts
 from nnrare.networks.messages import cause, dimensions
 from nnrare.networks.probes import agree, tolerance_for, unit_probe, wide_probe
 from nnrare.networks.runner import Runner, frozen_copy, input_dtype
-from nnrare.networks.scoring import choose_scoring
+from nnrare.networks.scoring import Scoring, choose_scoring
 from nnrare.networks.tracing import trace
 
 # Elements in the widest layer of one pass. A CPU is fastest while that stays in its cache; a GPU wants to be filled.
 _CPU_ELEMENTS = 2**20
 _ACCELERATOR_ELEMENTS = 2**26
+# A large model overflows the cache anyway, and gains from reading its weights once for a few inputs.
+_FEWEST_ROWS = 4
+# The input is only read, once, so it presses on the cache far less than a layer's result does.
+_INPUT_DISCOUNT = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,21 +85,19 @@ def prepare(model: nn.Module, input_shape: tuple[int, ...], device: torch.device
     # A model that draws random numbers is refused, and must not have moved the caller's generator by then.
     with torch.inference_mode(False), torch.no_grad(), torch.random.fork_rng(devices=[]):
         x = unit_probe((features,)).to(device)
-        runner = _find_runner(frozen_copy(model, device), shape, x)
-        outputs = runner(x)
+        runner, outputs = _find_runner(frozen_copy(model, device), shape, x)
         _require_function(runner, x, outputs)
         # A model may insist on its own range of inputs, and then the unit probe has to do.
         with suppress(Exception):
             wide = wide_probe((features,)).to(device)
             x, outputs = torch.cat([x, wide]), torch.cat([outputs, runner(wide)])
-        if not _writes_input(runner, x):
+        if not _writes_input(runner, x[-2:]):
             runner = replace(runner, protect=False)
         record = trace(runner, x[:1])
         scoring = choose_scoring(runner, record, x, outputs)
-        gradient = _gradient(scoring.function, x)
+        differentiable = _has_gradient(scoring, x)
     if runner.layout.assumption:
         warnings.warn(runner.layout.assumption, NnrareWarning, stacklevel=2)
-    elements = _CPU_ELEMENTS if device.type == "cpu" else _ACCELERATOR_ELEMENTS
     # What runs outside torch leaves no trace, so such a module states its own cost.
     hidden_cost = getattr(runner.module, "multiply_adds", 0)
     if not record.complete:
@@ -105,27 +107,24 @@ def prepare(model: nn.Module, input_shape: tuple[int, ...], device: torch.device
         classes=max(outputs.shape[1], 2),
         device=device,
         floored=scoring.floored,
-        # Zero at every probe means rounding or thresholds, unless the matrices show that it is only dead units.
-        differentiable=gradient is not None and (scoring.dense is not None or bool(gradient.nan_to_num().any())),
+        differentiable=differentiable,
         cost=float(max(record.multiply_adds, hidden_cost, features)),
         activations=features + record.activations,
-        batch_size=max(1, elements // max(record.widest, features // 8, 1)),
+        batch_size=_batch_size(max(record.widest, features // _INPUT_DISCOUNT, 1), device),
         dense=_with_two_scores(scoring.dense),
         _scores=scoring.function,
     )
 
 
-def _find_runner(module: nn.Module, shape: tuple[int, ...], x: Tensor) -> Runner:
+def _find_runner(module: nn.Module, shape: tuple[int, ...], x: Tensor) -> tuple[Runner, Tensor]:
     declared = getattr(module, "declared_shape", None)
     errors = []
     for layout in candidate_layouts(shape, declared):
         runner = Runner(module, layout, input_dtype(module))
         try:
-            runner(x)
+            return runner, runner(x)
         except Exception as error:
             errors.append(error)
-        else:
-            return runner
     # An InputError means that the model ran, which says more than the arrangements that it rejected.
     failure = next((error for error in errors if isinstance(error, InputError)), errors[0])
     raise InputError(
@@ -159,7 +158,7 @@ def _require_function(runner: Runner, x: Tensor, outputs: Tensor) -> None:
     if not agree(apart, outputs, tolerance):
         raise InputError(
             "the model's scores for an input depend on the rest of the batch; look for a softmax or a mean over "
-            "dimension 0, or batch normalisation without running statistics"
+            "dimension 0, batch normalisation without running statistics, or dynamic quantisation"
         )
 
 
@@ -170,18 +169,26 @@ def _writes_input(runner: Runner, x: Tensor) -> bool:
     return given._version != version or not torch.equal(given, x)
 
 
-def _gradient(scores: Callable[[Tensor], Tensor], x: Tensor) -> Tensor | None:
-    x = x.clone().requires_grad_()
-    try:
-        with torch.enable_grad():
-            outputs = scores(x)
-            # Unequal weights, since normalised scores have a constant sum.
-            (gradient,) = torch.autograd.grad(
-                (outputs * torch.arange(1, outputs.shape[1] + 1, device=x.device)).sum(), x
-            )
-    except Exception:
-        return None
-    return gradient
+def _has_gradient(scoring: Scoring, x: Tensor) -> bool:
+    """Zero at every probe means rounding or thresholds, unless the matrices show that it is only dead units."""
+    for rows in x.split(2):
+        rows = rows.clone().requires_grad_()
+        try:
+            with torch.enable_grad():
+                scores = scoring.function(rows)
+                # Unequal weights, since normalised scores have a constant sum.
+                total = (scores * torch.arange(1, scores.shape[1] + 1, device=x.device)).sum()
+                (gradient,) = torch.autograd.grad(total, rows)
+        except Exception:
+            return False
+        if scoring.dense is not None or gradient.nan_to_num().any():
+            return True
+    return False
+
+
+def _batch_size(widest: int, device: torch.device) -> int:
+    most = max(1, _ACCELERATOR_ELEMENTS // widest)
+    return min(most, max(_FEWEST_ROWS, _CPU_ELEMENTS // widest)) if device.type == "cpu" else most
 
 
 def _with_two_scores(dense: DenseNetwork | None) -> DenseNetwork | None:

@@ -90,7 +90,7 @@ def _kind(operation: Operation) -> str:
     name, arguments = operation.name.strip("_"), operation.arguments
     if name in ("clamp", "clamp_min") and arguments.get("max") is None:
         floor = arguments.get("min")
-        if isinstance(floor, int | float | Tensor) and not _array(floor).any():
+        if isinstance(floor, int | float | Tensor) and _array(floor).ravel().tolist() == [0]:
             return "relu"
     return name
 

@@ -73,8 +73,8 @@ def choose_scoring(runner: Runner, trace: Trace, x: Tensor, outputs: Tensor) -> 
     if found is not None and not found.heads:
         return Scoring(runner, dense=found.dense if agree(_scores(found.dense, x), outputs) else None)
 
-    with HeadWatcher(outputs.numel()) as watcher:
-        watched = runner(x)
+    with HeadWatcher(outputs[:2].numel()) as watcher:
+        watched = runner(x[:2])
     heads = tuple(step.name for step in watcher.steps(watched))
     count, floored = removable(heads, width)
     heads = heads[len(heads) - count :]

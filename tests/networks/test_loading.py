@@ -271,6 +271,17 @@ def test_formats_that_can_run_code_need_trust_and_are_then_dense(tmp_path, name,
     assert [weight.shape for weight in network.dense.weights] == [(5, 4), (3, 5)]
 
 
+def test_an_exported_transformer_with_a_fixed_batch_runs_quietly(tmp_path, capfd):
+    layer = nn.TransformerEncoderLayer(2, 1, 4, batch_first=True, norm_first=True)
+    model = nn.Sequential(nn.Unflatten(1, (2, 2)), layer, nn.Flatten(), nn.Linear(4, 3)).eval()
+    exported(1)(model, tmp_path / "m.pt2")
+    with warnings.catch_warnings(action="error"):
+        network = prepare(load_model(tmp_path / "m.pt2", trust=True), (4,), CPU)
+    assert_same(network, model)
+    assert network.differentiable
+    assert capfd.readouterr() == ("", "")
+
+
 @pytest.fixture
 def code(tmp_path, monkeypatch):
     (tmp_path / "nnrare_test_neighbour.py").write_text("WIDTH = 5")

@@ -155,7 +155,10 @@ def _separator(lines: list[str], separators: str, path: Path) -> str:
 
     counts = {separator: lines_with_numbers(separator) for separator in separators}
     most = max(counts.values())
-    return next((mark for mark, count in counts.items() if 2 * count > most), separators[0])
+    if most == 0:
+        # A single column, perhaps with a separator left at the end of each line.
+        return next((mark for mark in separators if sample and sample[-1].rstrip().endswith(mark)), separators[0])
+    return next(mark for mark, count in counts.items() if 2 * count > most)
 
 
 def _header(rows: list[list[str]], width: int) -> tuple[list[str] | None, int]:

@@ -126,6 +126,7 @@ def test_plain_measurements_load_quietly(table):
     with warnings.catch_warnings(action="error"):
         assert read(table("x,y,z\n1.5,2,300.5\n")) == ([[1.5, 2, 300.5]], [None])
         assert read(table("0.5\n-1.5\n")) == ([[0.5], [-1.5]], [None, None])
+        assert read(table("0.5,\n-1.5,\n"))[0] == [[0.5], [-1.5]]
 
 
 def test_class_names_and_file_names(table):

@@ -1,0 +1,124 @@
+"""nnrare audit"""
+
+import sys
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from nnrare.cli import options
+from nnrare.cli.console import console, say
+from nnrare.cli.outputs import GATE_NOT_MET, csv_option, hand_over, writable
+from nnrare.errors import InputError
+
+if TYPE_CHECKING:
+    from nnrare.study.gate import Gate
+
+_SETTINGS = ("rtol", "samples", "confidence", "max_seconds", "max_evaluations", "seed", "device", "batch_size")
+
+
+@click.command()
+@options.source_options
+@options.indices_option
+@click.option(
+    "--noise",
+    multiple=True,
+    default=["gaussian:0.1"],
+    show_default=True,
+    metavar="SPEC",
+    help="gaussian:SIGMA, uniform:HALF_WIDTH or pareto:SCALE,SHAPE. Repeat it for more levels.",
+)
+@options.clip_option
+@options.normalize_option
+@click.option("--rtol", type=float, metavar="R", help="The interval's half-width over the estimate.  [default: 0.05]")
+@click.option("--samples", type=options.Count(), help="A fixed sample count, instead of --rtol.")
+@options.effort_options
+@click.option("--fail-above", type=float, metavar="P", help="Exit with 3 unless every input is shown to be under P.")
+@click.option("--gate-mean", is_flag=True, help="Hold the mean over the inputs to P instead.")
+@click.option("--allow-share", type=float, metavar="F", help="Let this share of the inputs be over P, such as 0.01.")
+@click.option("--exclude-wrong", is_flag=True, help="Leave inputs that are wrong without noise out of the gate.")
+@click.option("--workers", type=options.Count(), help="Work in this many processes on this machine.")
+@click.option("--scheduler", metavar="ADDRESS", help="Work on your own Dask cluster.")
+@options.json_option
+@click.option("--out", metavar="FILE", help="Save each result as it finishes. The same command resumes the file.")
+@csv_option
+@click.option("--report", metavar="PAGE.html", help="Write a self-contained page to read, print and sign.")
+def command(**given: Any) -> int:
+    """Estimate how likely noise is to make MODEL misclassify each input.
+
+    MODEL is an ONNX, safetensors or PyTorch file, or a class in your code as file.py:name. Without it, a bundled MNIST
+    network is audited.
+
+    \b
+      nnrare audit --noise gaussian:0.1 --noise gaussian:0.2
+      nnrare audit model.onnx --data images/ --index all --clip 0,1 --out audit.jsonl --report audit.html
+      nnrare audit model.onnx --data test.npz --index 0:500 --fail-above 1e-6 --exclude-wrong
+
+    Exit codes: 0 done, 2 bad input, 3 the limit is not shown to hold, 130 interrupted.
+    """
+    source = options.Source.among(given)
+    out, csv, page = writable({f"--{name}": given[name] for name in ("out", "csv", "report")}, source.files)
+    with console() as talk:
+        start_method = _preload_workers() if given["workers"] else "spawn"
+
+        from nnrare.laws import parse_noise
+        from nnrare.settings import Settings
+        from nnrare.study.audit import Audit, Place
+        from nnrare.study.origins import Model
+        from nnrare.study.threads import fixed_threads
+
+        settings = Settings(**{name: given[name] for name in _SETTINGS}, proof=not given["no_proof"])
+        noises, gate = [parse_noise(spec) for spec in given["noise"]], _gate(given)
+        place = Place(**{name: given[name] for name in ("workers", "scheduler", "threads")}, start_method=start_method)
+        with fixed_threads(place.threads):
+            audit = Audit(
+                Model.read(source.model, source.weights, source.trust),
+                source.load_data(),
+                source.data or "the MNIST test set",
+                noises=noises,
+                settings=settings,
+                gate=gate,
+                place=place,
+                **{name: given[name] for name in ("index", "clip", "normalize", "method")},
+            )
+            talk.warn(audit.accuracy.warnings)
+            try:
+                results = audit.run(out=out, progress=talk.progress, notes=talk.notes, hashes=page is not None)
+            except KeyboardInterrupt:
+                if out:
+                    say(f"nnrare: interrupted; the same command resumes from {out}")
+                raise
+        # The text repeats the warnings.
+        talk.release(warnings_too=given["as_json"])
+    hand_over(results, as_json=given["as_json"], csv=csv, page=page)
+    return GATE_NOT_MET if results.passed is False else 0
+
+
+def _gate(given: dict[str, Any]) -> "Gate | None":
+    from nnrare.study.gate import Gate
+
+    if given["fail_above"] is not None:
+        return Gate(given["fail_above"], given["gate_mean"], given["allow_share"] or 0.0, given["exclude_wrong"])
+    for name in ("gate_mean", "allow_share", "exclude_wrong"):
+        if given[name] is not None and given[name] is not False:
+            raise InputError(f"--{name.replace('_', '-')} changes the gate; give its limit with --fail-above P")
+    return None
+
+
+def _preload_workers() -> str:
+    """Import torch once for all the workers, while this process imports it too, and say how to start them."""
+    if sys.platform != "linux":
+        return "spawn"  # elsewhere, forking after these imports is unsafe
+    import signal
+    import threading
+    from multiprocessing import forkserver
+
+    if threading.current_thread() is not threading.main_thread():
+        return "spawn"
+    forkserver.set_forkserver_preload(["nnrare.study.worker", "nnrare.study.audit", "nnrare.study.threads"])
+    # The server and its workers inherit this, and so leave Ctrl-C to the command.
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        forkserver.ensure_running()
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    return "forkserver"

@@ -1,0 +1,107 @@
+"""Standard output and error for long commands: only the answer on one, and notes on the other once they matter."""
+
+import contextlib
+import json
+import os
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
+
+from tqdm import tqdm
+
+from nnrare.cli.progress import progress_bar
+from nnrare.errors import NnrareWarning
+
+# Bad input shows itself within this time, and its one line should stand alone.
+_HOLD_SECONDS = 1.0
+
+
+class Console:
+    """What a command has to say beside its answer.
+
+    Attributes:
+        notes: every announcement so far.
+    """
+
+    def __init__(self, bar: Callable[[str, int, int | None], None]) -> None:
+        self.notes: list[str] = []
+        self._held: list[tuple[str, str]] = []
+        self._bar = bar
+        self._working_since: float | None = None
+
+    def note(self, message: object) -> None:
+        if str(message) not in self.notes:
+            self.notes.append(str(message))
+            self._held.append(("note", str(message)))
+
+    def warn(self, messages: Iterable[str]) -> None:
+        self._held += [("warning", message) for message in messages]
+
+    def progress(self, stage: str, done: int, total: int | None) -> None:
+        self._working_since = self._working_since or time.monotonic()
+        if self._held and time.monotonic() - self._working_since > _HOLD_SECONDS:
+            self.release()
+        self._bar(stage, done, total)
+
+    def release(self, *, warnings_too: bool = True) -> None:
+        held, self._held = self._held, []
+        for kind, message in held:
+            if warnings_too or kind == "note":
+                say(f"nnrare: {kind}: {message}")
+
+
+@contextlib.contextmanager
+def console() -> Iterator[Console]:
+    """Collect announcements, and send to standard error whatever a model, a library or a worker prints."""
+    with _output_diverted(), progress_bar() as bar, warnings.catch_warnings():
+        collector = Console(bar)
+        warnings.simplefilter("always", NnrareWarning)
+        warnings.showwarning = lambda message, *_, **__: collector.note(message)
+        yield collector
+
+
+def say(line: str) -> None:
+    """One line on standard error, above any progress bar."""
+    with contextlib.suppress(OSError):
+        tqdm.write("".join(letter if letter.isprintable() else " " for letter in line), file=sys.stderr)
+
+
+def show(pieces: Iterable[str]) -> None:
+    """Print the answer. A reader that has gone, as `head` does, must not change the exit code."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    try:
+        for piece in pieces:
+            text = piece if "utf" in encoding.lower() else piece.replace("±", "+/-")
+            sys.stdout.write(text.encode(encoding, "replace").decode(encoding))
+        sys.stdout.write("\n")
+        sys.stdout.flush()
+    except BrokenPipeError:
+        # Python flushes again as it exits.
+        with open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), sys.stdout.fileno())
+
+
+def json_pieces(overview: Mapping[str, Any], results: Iterable[Mapping[str, Any]]) -> Iterator[str]:
+    """One JSON document, a result at a time, so that it is never whole in memory."""
+    yield json.dumps(overview, allow_nan=False)[:-1] + ', "results": ['
+    for number, result in enumerate(results):
+        yield ", " * bool(number) + json.dumps(result, allow_nan=False)
+    yield "]}"
+
+
+@contextlib.contextmanager
+def _output_diverted() -> Iterator[None]:
+    # Compiled code and child processes write to the descriptor, and Python code to sys.stdout.
+    original = sys.stdout
+    original.flush()
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            yield
+    finally:
+        original.flush()
+        os.dup2(saved, 1)
+        os.close(saved)

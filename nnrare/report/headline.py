@@ -1,0 +1,61 @@
+"""The verdict that opens a report, in plain words."""
+
+from dataclasses import dataclass
+
+from nnrare.report import phrases
+from nnrare.report.phrases import are, counted, how_often
+from nnrare.study.results import Results
+from nnrare.study.rows import SIGNABLE
+from nnrare.study.summary import Summary
+
+
+@dataclass(frozen=True)
+class Headline:
+    """A title, its `tone` (good, bad, doubt or plain), and the sentences beneath it."""
+
+    tone: str
+    title: str
+    sentences: list[str]
+
+
+def headline(results: Results, summaries: list[Summary]) -> Headline:
+    findings = [_finding(results, summary) for summary in summaries if summary.count]
+    weak = sum(not row.signable for row in results)
+    if results.missing:
+        standing = f"The audit is unfinished: {are(results.missing, 'result')} missing."
+    elif weak:
+        standing = f"{are(weak, 'result')} neither {' nor '.join(SIGNABLE)}, and cannot support a sign-off."
+    else:
+        standing = f"Every result is {' or '.join(SIGNABLE)}, and can support a sign-off."
+    if gate := results.header.gate:
+        outcome, sentence = phrases.gate_outcome(results)
+        tone, title = {
+            "passed": ("good", "The model meets the limit."),
+            "failed": ("bad", "The model does not meet the limit."),
+            "not shown": ("doubt", "The model is not shown to meet the limit."),
+        }[outcome]
+        counts = [f"Under {verdict.noise}: {phrases.verdict_text(verdict, gate)}." for verdict in results.verdicts]
+        return Headline(tone, title, [sentence, *counts, *[standing] * bool(weak or results.missing)])
+    first, *rest = findings or ["There are no results yet."]
+    tone = "doubt" if weak or results.missing or results.header.warnings else "plain"
+    return Headline(
+        tone, first, [*rest, f"{standing} No limit was set, so this page neither passes nor fails the model."]
+    )
+
+
+def _finding(results: Results, summary: Summary) -> str:
+    opening = f"Under {summary.noise} noise,"
+    if len(results.indices) == 1:
+        (row,) = results.rows(summary.noise)
+        if not row.known:
+            return f"{opening} no reliable figure was found for {phrases.input_title(row)}."
+        already = ", and it is wrong even without noise" if row.wrong_without_noise else ""
+        return f"{opening} {phrases.input_title(row)} is misclassified {how_often(row)}{already}."
+    wrong = f"{are(len(summary.wrong))} wrong even without noise"
+    if summary.mean_known is None:
+        return f"{opening} {wrong}, and no other has a reliable figure."
+    unknown = summary.count - len(summary.wrong) - summary.mean_known.count
+    others = [wrong] * bool(summary.wrong) + [f"{are(unknown)} without a reliable figure"] * bool(unknown)
+    share = f"{summary.mean_known.count:,} of the " if others else "the "
+    sentence = f"{opening} {share}{counted(summary.count)} are misclassified {how_often(summary.mean_known)} on average"
+    return sentence + (f"; {' and '.join(others)}." if others else ".")

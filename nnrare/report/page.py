@@ -1,0 +1,128 @@
+"""An audit as one HTML page that needs no other file and no network."""
+
+import base64
+import hashlib
+import io
+import math
+import warnings
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+from PIL import Image
+
+from nnrare.errors import InputError
+from nnrare.report import phrases, plots, text
+from nnrare.report.headline import headline
+from nnrare.report.panels import panels, telling_features
+from nnrare.result import STATUS_MEANINGS
+from nnrare.study.results import Results
+from nnrare.study.rows import STANDINGS, Row
+
+_TEMPLATES = Path(__file__).with_name("templates")
+# The table draws one page of rows at a time, which keeps it quick however many there are.
+_PAGE_ROWS = 25
+_COMMONEST_WARNINGS = 8
+# Stands for the logarithm of 0, and of no estimate at all, when the table is sorted.
+_LEAST, _MOST = -1e300, 1.0
+
+
+def write_report(results: Results, path: str | Path) -> None:
+    """Write the page for what `audit_dataset` or `read_results` returned."""
+    if not isinstance(results, Results):
+        raise InputError(f"a report needs what audit_dataset or read_results returns, not a {type(results).__name__}")
+    page = render(results)
+    try:
+        Path(path).expanduser().write_text(page, encoding="utf-8", errors="replace")
+    except OSError as error:
+        raise InputError(f"{path} cannot be written ({error.strerror}); choose another path") from error
+
+
+def render(results: Results) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(_TEMPLATES),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    environment.filters |= {"svg": _svg, "png": _png, "thousands": "{:,}".format, "figure": _figure}
+    summaries = [results.summary(noise) for noise in results.noises]
+    single = len(results.indices) == 1
+    script = (_TEMPLATES / "table.js").read_text(encoding="utf-8")
+    return environment.get_template("input.html" if single else "dataset.html").render(
+        results=results,
+        header=results.header,
+        summaries=summaries,
+        headline=headline(results, summaries),
+        pictured=_pictured(results) if single else None,
+        table=sorted((_table_row(row, results) for row in results), key=lambda cells: -cells[-1]),
+        page_rows=_PAGE_ROWS,
+        warnings=_commonest_warnings(results),
+        meanings={**STATUS_MEANINGS, "error": "the input could not be audited, and nothing is known of it"},
+        standings=sorted({row.standing for row in results}, key=STANDINGS.index),
+        script=script,
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        phrases=phrases,
+        plots=plots,
+        text=text,
+        panels=panels,
+        telling_features=telling_features,
+    )
+
+
+def _pictured(results: Results) -> Row | None:
+    """Of one input's rows, the one with the rarest failure that was seen, where the pattern stands out best."""
+    rows = [row for row in results if results.pictures(row)]
+    seen = [row for row in rows if row.log_probability > -math.inf]
+    return min(seen, key=lambda row: (not row.known, row.log_probability), default=next(iter(rows), None))
+
+
+def _table_row(row: Row, results: Results) -> list[Any]:
+    """The cells, then the number that the probability sorts by."""
+    remark = row.error or ("wrong without noise" if row.wrong_without_noise else "")
+    return [
+        *(row.index, phrases.plain(row.name or ""), phrases.label_text(row, results.header), row.noise),
+        *(phrases.probability_text(row), phrases.interval_text(row), row.standing),
+        *(phrases.fails_as(row, results.header), phrases.plain(remark)),
+        _MOST if row.error else round(max(row.log_risk, _LEAST), 6),
+    ]
+
+
+def _commonest_warnings(results: Results) -> list[tuple[Row, str, int]]:
+    """An example of each kind of warning, with its count. Warnings that differ only in their numbers are one kind."""
+    counts, examples = Counter[str](), dict[str, tuple[Row, str]]()
+    for row in results:
+        for warning in () if row.wrong_without_noise else row.to_dict()["warnings"]:
+            kind = "".join(filter(str.isalpha, warning))
+            counts[kind] += 1
+            examples.setdefault(kind, (row, warning))
+    return [(*examples[kind], count) for kind, count in counts.most_common(_COMMONEST_WARNINGS)]
+
+
+def _figure(value: float | None, form: str = ".3g") -> str:
+    return "–" if value is None else format(value, form)
+
+
+def _svg(figure: Figure) -> str:
+    buffer = io.BytesIO()
+    # The browser draws the text, so a letter that matplotlib's own font lacks does no harm.
+    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "nnrare"}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        figure.savefig(buffer, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
+    return _data_address("image/svg+xml", buffer)
+
+
+def _png(pixels: np.ndarray) -> str:
+    buffer = io.BytesIO()
+    Image.fromarray(np.ascontiguousarray(pixels)).save(buffer, format="png")
+    return _data_address("image/png", buffer)
+
+
+def _data_address(kind: str, buffer: io.BytesIO) -> str:
+    return f"data:{kind};base64,{base64.b64encode(buffer.getvalue()).decode()}"

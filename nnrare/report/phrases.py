@@ -1,0 +1,132 @@
+"""The sentences about an audit that the terminal and the page share."""
+
+import math
+from collections.abc import Sequence
+
+from nnrare.report.text import class_name, one_in
+from nnrare.result import Estimate, scientific
+from nnrare.study.gate import Gate, Verdict
+from nnrare.study.header import Header
+from nnrare.study.results import Results
+from nnrare.study.rows import Row
+from nnrare.study.summary import ClassFigures, Mean, Summary
+
+_CLASSES_LISTED = 20
+
+
+def plain(text: object) -> str:
+    """Text from a user's files, without the control characters that a terminal would obey."""
+    return "".join(letter if letter.isprintable() else " " for letter in str(text))
+
+
+def counted(count: int, noun: str = "input") -> str:
+    return f"{count:,} {noun}" + "s" * (count != 1)
+
+
+def are(count: int, noun: str = "input") -> str:
+    return f"{counted(count, noun)} {'is' if count == 1 else 'are'}"
+
+
+def percent(share: float) -> str:
+    """A share, never rounded to none or to all."""
+    return "<0.1%" if 0 < share < 0.001 else ">99.9%" if 0.999 < share < 1 else f"{share:.1%}".replace(".0%", "%")
+
+
+def probability_text(figure: Row | Mean) -> str:
+    if isinstance(figure, Row) and figure.error:
+        return "none"
+    if figure.log_probability > -math.inf or figure.log_interval[1] == -math.inf:
+        return scientific(figure.log_probability)
+    return "unknown" if figure.log_interval[1] == 0 else f"<{scientific(figure.log_interval[1])}"
+
+
+def interval_text(figure: Row | Mean | Estimate) -> str:
+    return " to ".join(map(scientific, figure.log_interval))
+
+
+def how_often(figure: Row | Mean) -> str:
+    """Such as "about 1 in 2.3 million times"."""
+    if figure.log_probability > math.log(0.1):
+        return f"{percent(figure.probability)} of the time"
+    if figure.log_probability > -math.inf:
+        return f"about {one_in(figure.log_probability)} times"
+    if figure.log_interval[1] > math.log(0.1):
+        return "at a rate that could not be measured"
+    return f"less than {one_in(figure.log_interval[1])} times" if figure.log_interval[1] > -math.inf else "never"
+
+
+def input_title(row: Row) -> str:
+    return f"input {row.index}" + (f" ({plain(row.name)})" if row.name else "")
+
+
+def label_text(row: Row, header: Header) -> str:
+    return "" if row.label is None else class_name(row.label, header.class_names)
+
+
+def fails_as(row: Row, header: Header) -> str:
+    """The class that most of this input's failures go to."""
+    rival = next(iter(row.to_dict()["classes"]), None)
+    return "" if rival is None else class_name(int(rival), header.class_names)
+
+
+def accuracy_text(header: Header) -> str | None:
+    accuracy = header.accuracy
+    return f"{percent(accuracy['share'])} of {counted(accuracy['count'], 'labelled input')}" if accuracy else None
+
+
+def first_few(rows: Sequence[Row], most: int) -> str:
+    rest = f" and {len(rows) - most:,} more" if len(rows) > most else ""
+    return ", ".join(str(row.index) for row in rows[:most]) + rest
+
+
+def riskiest_classes(summary: Summary) -> list[ClassFigures]:
+    """All the classes in order or, if they are many, those with the highest means."""
+    if len(summary.classes) <= _CLASSES_LISTED:
+        return list(summary.classes)
+    ranked = sorted(summary.classes, key=lambda figures: -figures.mean.log_probability if figures.mean else -1)
+    return ranked[:_CLASSES_LISTED]
+
+
+def requirement(gate: Gate) -> str:
+    inputs = "inputs that are right without noise" if gate.exclude_wrong else "inputs"
+    if gate.mean:
+        return f"the mean failure probability of the {inputs} is under {gate.limit:g}"
+    share = f"at least {100 * (1 - gate.allow_share):g}% of the" if gate.allow_share else "all the"
+    return f"{share} {inputs} fail with probability under {gate.limit:g}"
+
+
+def gate_outcome(results: Results) -> tuple[str, str]:
+    """One of "passed", "failed" and "not shown", and a sentence that says what that means."""
+    gate = results.header.gate
+    assert gate is not None
+    if results.passed:
+        return "passed", f"At {100 * results.header.settings['confidence']:g}% confidence, {requirement(gate)}."
+    if any(verdict.broken for verdict in results.verdicts):
+        return "failed", f"It is not true that {requirement(gate)}."
+    return "not shown", f"It is not shown that {requirement(gate)}."
+
+
+def verdict_text(verdict: Verdict, gate: Gate) -> str:
+    """The counts behind a verdict."""
+    blockers = len(verdict.blockers)
+    if not verdict.judged:
+        parts = ["no input is left to judge"]
+    elif gate.mean:
+        parts = [f"the mean over {counted(verdict.judged)} is at most {verdict.mean_bound:.3g}"]
+        parts += [f"that counts {counted(blockers)} without a usable bound as always failing"] * bool(blockers)
+    else:
+        parts = [f"{verdict.judged - blockers:,} of {counted(verdict.judged)} shown to be under the limit"]
+        parts += [f"{blockers:,} not, where {verdict.allowed:,} may be over"] * bool(gate.allow_share)
+    parts += [f"{verdict.excluded:,} left out as wrong without noise"] * gate.exclude_wrong
+    parts += [f"{verdict.missing:,} not yet audited"] * bool(verdict.missing)
+    return "; ".join(parts)
+
+
+def blocker_reason(row: Row, gate: Gate) -> str:
+    if row.error:
+        return f"error: {plain(row.error)}"
+    if row.wrong_without_noise:
+        return "wrong without noise"
+    if not row.signable:
+        return f"its status is {row.status}, which cannot support a sign-off"
+    return "over the limit" if row.log_interval[0] > math.log(gate.limit) else "its interval includes the limit"

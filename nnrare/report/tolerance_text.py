@@ -1,0 +1,32 @@
+"""A tolerance in plain words."""
+
+import math
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+
+from nnrare.report.text import one_in
+from nnrare.result import STATUS_MEANINGS
+from nnrare.study.tolerance import Tolerance
+
+# The ends are rounded outwards, since users copy the lower one into a requirement.
+_DOWN, _UP = Context(4, rounding=ROUND_FLOOR), Context(4, rounding=ROUND_CEILING)
+
+
+def describe_tolerance(result: Tolerance) -> str:
+    low, high = (
+        f"{float(context.create_decimal(repr(end))):g}" if end < math.inf else "no upper end"
+        for context, end in zip((_DOWN, _UP), result.interval, strict=True)
+    )
+    if result.scale is not None:
+        answer = result.noise.replace("SCALE", f"{result.scale:.4g}")
+    else:
+        answer = f"at least {result.noise.replace('SCALE', low)}" if result.interval[0] else "unknown"
+    rows = [
+        ("tolerance", answer),
+        (f"{100 * result.confidence:g}% interval", f"{low} to {high}"),
+        ("limit", f"{result.probability:g}  ({one_in(math.log(result.probability))})"),
+        ("status", f"{result.status}: {STATUS_MEANINGS[result.status]}"),
+        ("assumes", "that the probability crosses the limit only once as the noise grows"),
+        ("search", f"{len(result.probes)} scales, {result.evaluations:,} evaluations, {result.seconds:.2f} s"),
+        *(("warning", warning) for warning in result.warnings),
+    ]
+    return "\n".join(f"{heading:<16} {text}" for heading, text in rows)

@@ -1,0 +1,300 @@
+"""Audit many inputs at several noise levels: check everything first, then do whatever is not yet done."""
+
+import platform
+import warnings
+from collections import Counter
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import asdict, dataclass, replace
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy
+import torch
+
+from nnrare import __version__
+from nnrare.api import make_settings
+from nnrare.datasets import Dataset, check_preprocessing, flat_normalization
+from nnrare.errors import InputError, NnrareWarning
+from nnrare.estimators import Estimator, parse_method
+from nnrare.laws import as_law
+from nnrare.networks import prepare
+from nnrare.problems.classifier import checked_clip
+from nnrare.run import Progress
+from nnrare.settings import DEFAULT_RTOL, Settings, find_device
+from nnrare.study.auditor import Outcome, Plan, Task, audit_input, failed
+from nnrare.study.gate import Gate
+from nnrare.study.header import Header
+from nnrare.study.origins import Model, as_data, as_model
+from nnrare.study.results import Results
+from nnrare.study.rows import Row
+from nnrare.study.selection import Selection, select, selection_text
+from nnrare.study.store import Store, open_store
+
+# A method that has refused this many inputs and served none does not suit the model or the noise.
+_REFUSALS = 3
+
+
+def audit_dataset(
+    model: Any,
+    data: Any,
+    noise: Any,
+    *,
+    labels: Any = None,
+    index: Selection = "all",
+    clip: tuple[float, float] | None = None,
+    normalize: Any = None,
+    method: str | Estimator = "auto",
+    gate: Gate | None = None,
+    out: str | Path | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+    **settings: Any,
+) -> Results:
+    """Audit each input at each noise level. An input that cannot be audited is recorded, and the rest go on.
+
+    Args:
+        model: a `torch.nn.Module`, or the path of a model file.
+        data: an array with one input a row, a path, or what `load_data` returned.
+        noise: one noise, or a list of them.
+        labels: one for each row; by default the data's own, or else the model's clean predictions.
+        index: which inputs, as numbers or as a text such as "0:100".
+        gate: a limit to test. Each input then gets only as much work as the verdict needs.
+        out: a file that gains a line for each result, and that the same call resumes.
+        workers: start this many processes on this machine, of one thread each.
+        scheduler: the address of a running Dask scheduler, instead.
+        clip, normalize, method, progress, **settings: as for `audit`.
+    """
+    audit = Audit(
+        as_model(model),
+        *as_data(data, labels),
+        noises=noise if isinstance(noise, list | tuple) else [noise],
+        index=index,
+        clip=clip,
+        normalize=normalize,
+        method=method,
+        settings=make_settings(settings),
+        gate=gate,
+        place=Place(workers=workers, scheduler=scheduler),
+    )
+    for warning in audit.accuracy.warnings:
+        warnings.warn(warning, NnrareWarning, stacklevel=2)
+    return audit.run(out=None if out is None else Path(out).expanduser(), progress=progress)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Place:
+    """Where the work is done: in this process unless `workers` or `scheduler` is given.
+
+    Attributes:
+        threads: torch's threads in each worker.
+        start_method: how `multiprocessing` starts local workers.
+    """
+
+    workers: int | None = None
+    scheduler: str | None = None
+    threads: int = 1
+    start_method: str = "spawn"
+
+    def __post_init__(self) -> None:
+        if self.workers is not None and self.scheduler is not None:
+            raise InputError("--workers starts a cluster and --scheduler joins one; give only one of them")
+        if self.workers is not None and not (isinstance(self.workers, int) and self.workers >= 1):
+            raise InputError(f"workers must be a whole number, 1 or more, not {self.workers!r}")
+
+    @property
+    def here(self) -> bool:
+        return self.workers is None and self.scheduler is None
+
+
+class Audit:
+    """An audit whose options have all been checked against the model and the data."""
+
+    def __init__(
+        self,
+        model: Model,
+        data: Dataset,
+        data_name: str,
+        *,
+        noises: Sequence[Any],
+        index: Selection,
+        clip: Any,
+        normalize: Any,
+        method: str | Estimator,
+        settings: Settings,
+        gate: Gate | None,
+        place: Place,
+    ) -> None:
+        self.model, self.data, self.data_name, self.place = model, data, data_name, place
+        self.indices = select(index, len(data))
+        self.plan = Plan(
+            laws={law.spec: law for law in map(as_law, noises)},
+            estimator=parse_method(method),
+            settings=settings,
+            clip=None if clip is None else checked_clip(clip),
+            normalize=normalize,
+            gate=gate,
+            inputs=len(self.indices),
+        )
+        self._method = method if isinstance(method, str) else repr(method)
+        self._check_plan()
+        # The client of a cluster needs the model only for these checks, and may have no accelerator.
+        self._device = torch.device("cpu") if place.scheduler else find_device(settings.device)
+        self.network = prepare(model.module, data.shape, self._device if place.here else torch.device("cpu"))
+        self.accuracy = check_preprocessing(self.network, data, clip=self.plan.clip, normalize=normalize)
+
+    def _check_plan(self) -> None:
+        plan = self.plan
+        if not plan.laws:
+            raise InputError("give at least one noise, such as gaussian:0.1")
+        if not isinstance(plan.gate, Gate | None):
+            raise InputError(f"gate must be an nnrare.Gate, such as Gate(1e-6), not {plan.gate!r}")
+        if plan.settings.limit is not None and (plan.gate or plan.estimator.name != "auto"):
+            raise InputError("limit works only with the method auto, and a gate sets it for itself; leave it out")
+        for law in plan.laws.values():
+            law.check(int(np.prod(self.data.shape)))
+        flat_normalization(plan.normalize, self.data.shape)
+        # Data that must be downloaded fails here, once, and not for each input.
+        self.data.label(max(self.indices))
+
+    def run(
+        self,
+        *,
+        out: Path | None = None,
+        progress: Progress | None = None,
+        notes: Sequence[str] = (),
+        hashes: bool = True,
+    ) -> Results:
+        """Finish the audit.
+
+        Args:
+            notes: announcements to keep with the results.
+            hashes: whether to hash the model and the data, which reads all of both. A result file needs it.
+
+        Raises:
+            InputError: no input could be audited, or the result file or the cluster cannot be used.
+        """
+        with ExitStack() as stack:
+            client, kind = None, self._device.type
+            if self.place.scheduler:
+                from nnrare.study.cluster import remote_cluster
+                from nnrare.study.dispatch import remote_device
+
+                client = stack.enter_context(remote_cluster(self.place.scheduler))
+                kind = remote_device(client, self.plan.settings.device)
+            results = Results(self._header(kind, notes, hashes or out is not None), self.indices)
+            store = None if out is None else stack.enter_context(open_store(out, results))
+            pending = {index: noises for index in self.indices if (noises := _pending(results, index))}
+            if pending:
+                outcomes = stack.enter_context(closing(self._outcomes(pending, client, kind, progress)))
+                self._collect(outcomes, sum(map(len, pending.values())), results, store, progress)
+            if all(row.error for row in results):
+                first = next(iter(results))
+                raise InputError(f"no input could be audited; input {first.index}: {first.error}")
+        return results
+
+    def _collect(
+        self, outcomes: Iterator[Outcome], count: int, results: Results, store: Store | None, progress: Progress | None
+    ) -> None:
+        total, single = len(self.indices) * len(results.noises), len(self.indices) == 1
+        served, refusals = {row.noise for row in results if not row.error}, Counter[str]()
+        for done, outcome in enumerate(outcomes, total - count + 1):
+            name = self.data.name(outcome.record["index"])
+            record = outcome.record if name is None else {**outcome.record, "name": name}
+            row = Row.from_dict(record)
+            refusals[row.noise] += outcome.refused
+            hopeless = row.noise not in served and refusals[row.noise] >= min(_REFUSALS, len(self.indices))
+            if row.error and (single or hopeless):
+                raise InputError(row.error)
+            if not row.error:
+                served.add(row.noise)
+            repeated = row == results.row(row.index, row.noise)
+            pictured = results.add(row, outcome.pictures)
+            if store and not repeated:
+                store.append({**record, "pictures": outcome.pictures} if pictured else record)
+            if progress and not single:
+                progress("results", done, total)
+
+    def _outcomes(
+        self, pending: dict[int, tuple[str, ...]], client: Any, kind: str, progress: Progress | None
+    ) -> Generator[Outcome, None, None]:
+        unreadable: list[Outcome] = []
+        tasks = self._tasks(pending, unreadable)
+        if self.place.here:
+            inner = progress if len(self.indices) == 1 else None
+            outcomes = (outcome for task in tasks for outcome in audit_input(self.network, self.plan, task, inner))
+        else:
+            outcomes = self._on_workers(tasks, len(pending), client, kind)
+        with closing(outcomes):
+            for outcome in outcomes:
+                yield from (*unreadable, outcome)
+                unreadable.clear()
+        yield from unreadable
+
+    def _tasks(self, pending: dict[int, tuple[str, ...]], unreadable: list[Outcome]) -> Iterator[Task]:
+        for index, noises in pending.items():
+            label = self.data.label(index)
+            try:
+                yield Task(index=index, x=self.data.input(index).numpy(), label=label, noises=noises)
+            except InputError as error:
+                unreadable += failed(self.plan, index, label, noises, str(error))
+
+    def _on_workers(self, tasks: Iterator[Task], count: int, client: Any, kind: str) -> Generator[Outcome, None, None]:
+        from nnrare.study.cluster import local_cluster
+        from nnrare.study.dispatch import dispatch
+
+        place, settings = self.place, self.plan.settings
+        # Each kind of device has its own random numbers, so every worker must use the same kind.
+        device = kind if settings.device == "auto" else settings.device
+        plan = replace(self.plan, settings=replace(settings, device=device))
+        with ExitStack() as stack:
+            if place.workers:
+                gpus = torch.cuda.device_count() if device == "cuda" else 0
+                client = stack.enter_context(local_cluster(min(place.workers, count), gpus, place.start_method))
+            load = self.model.loader(shared_files=place.scheduler is None)
+            yield from dispatch(client, load, self.data.shape, plan, place.threads, tasks, count)
+
+    def _header(self, device_kind: str, notes: Sequence[str], hashes: bool) -> Header:
+        plan, data, accuracy = self.plan, self.data, self.accuracy
+        settings = {"method": self._method, **asdict(plan.settings), "device": device_kind}
+        if plan.settings.samples is None:
+            settings["rtol"] = plan.settings.rtol or DEFAULT_RTOL
+        settings["clip"] = plan.clip and list(plan.clip)
+        settings["normalize"] = None if plan.normalize is None else [np.asarray(p).tolist() for p in plan.normalize]
+        return Header(
+            version=__version__,
+            started=datetime.now(UTC).isoformat(timespec="seconds"),
+            model={
+                "name": self.model.name,
+                "sha256": self.model.fingerprint() if hashes else None,
+                "classes": self.network.classes,
+            },
+            data={
+                "name": self.data_name,
+                "sha256": data.fingerprint() if hashes else None,
+                "size": len(data),
+                "shape": list(data.shape),
+                "labelled": data.labelled,
+                "class_names": data.class_names,
+            },
+            inputs=selection_text(self.indices),
+            noises=list(plan.laws),
+            settings=settings,
+            gate=plan.gate,
+            environment={
+                "python": platform.python_version(),
+                **{library.__name__: str(library.__version__) for library in (torch, np, scipy)},
+                "threads": torch.get_num_threads() if self.place.here else self.place.threads,
+            },
+            accuracy=None if accuracy.accuracy is None else {"share": accuracy.accuracy, "count": accuracy.count},
+            notes=list(notes),
+            warnings=list(accuracy.warnings),
+        )
+
+
+def _pending(results: Results, index: int) -> tuple[str, ...]:
+    """The noise levels without a result. An error is tried again, since its cause may have passed."""
+    return tuple(noise for noise in results.noises if not (row := results.row(index, noise)) or row.error)

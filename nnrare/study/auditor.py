@@ -1,0 +1,93 @@
+"""Audit one input at each noise level. The same code runs in this process and on a worker."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from nnrare.errors import InputError, NotApplicable
+from nnrare.estimators import Estimator
+from nnrare.estimators.solve import solve
+from nnrare.laws import Law
+from nnrare.networks import Network
+from nnrare.networks.messages import cause
+from nnrare.problems.classifier import Subject
+from nnrare.result import Estimate
+from nnrare.run import Progress
+from nnrare.settings import Settings
+from nnrare.study.gate import Gate, estimate_for_gate
+from nnrare.study.pictures import Pictures
+from nnrare.study.probing import Prober
+from nnrare.study.rows import error_record
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """What is the same for every input.
+
+    Attributes:
+        laws: each noise level, by its spec.
+        inputs: how many inputs the gate judges.
+    """
+
+    laws: dict[str, Law]
+    estimator: Estimator
+    settings: Settings
+    clip: tuple[float, float] | None
+    normalize: Any
+    gate: Gate | None
+    inputs: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Task:
+    """One input, and the noise levels that it still needs."""
+
+    index: int
+    x: np.ndarray
+    label: int | None
+    noises: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One result as JSON values.
+
+    Attributes:
+        refused: the method does not apply, which may well be so for every input.
+    """
+
+    record: dict[str, Any]
+    pictures: dict[str, Any] | None = None
+    refused: bool = False
+
+
+def audit_input(network: Network, plan: Plan, task: Task, progress: Progress | None = None) -> Iterator[Outcome]:
+    """One outcome for each of the task's noise levels. Whatever goes wrong with this input is an outcome too."""
+    subject = None
+    for noise in task.noises:
+        try:
+            subject = subject or Subject(
+                network, torch.tensor(task.x), label=task.label, clip=plan.clip, normalize=plan.normalize
+            )
+            estimate = replace(_estimate(subject, plan, task.index, noise, progress), index=task.index)
+            outcome = Outcome(estimate.to_dict(), Pictures.of(task.x, estimate.examples).to_dict())
+        except Exception as error:
+            message = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {cause(error)}"
+            record = error_record(task.index, noise, task.label, plan.estimator.name, message)
+            outcome = Outcome(record, refused=isinstance(error, NotApplicable))
+        yield outcome
+
+
+def failed(plan: Plan, index: int, label: int | None, noises: tuple[str, ...], message: str) -> list[Outcome]:
+    return [Outcome(error_record(index, noise, label, plan.estimator.name, message)) for noise in noises]
+
+
+def _estimate(subject: Subject, plan: Plan, index: int, noise: str, progress: Progress | None) -> Estimate:
+    # The key names the random stream, so a result depends on nothing else that the audit holds.
+    problem, key = subject.problem(plan.laws[noise]), (index, noise)
+    if plan.gate is None:
+        return solve(problem, plan.estimator, plan.settings, key=key, progress=progress)
+    return estimate_for_gate(problem, Prober(plan.estimator, plan.settings, progress), plan.gate, plan.inputs, key)

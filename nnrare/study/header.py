@@ -1,0 +1,76 @@
+"""What an audit was of, and how it was run: the first line of a result file."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from nnrare.study.gate import Gate
+from nnrare.study.selection import select
+
+FORMAT = 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class Header:
+    """The record that goes with an audit's results.
+
+    Attributes:
+        model: its `name`, `sha256` and number of `classes`.
+        data: its `name`, `sha256`, `size`, the `shape` of an input, `labelled` and `class_names`.
+        inputs: the indices asked for, as in `--index`.
+        settings: everything else that decides the numbers, the seed included.
+        environment: library versions and the thread count, which can move only the last digits.
+        accuracy: the model's clean `share` of right answers on `count` inputs, if the data has labels.
+        notes: what was guessed or converted while loading.
+        warnings: what looks wrong with the preprocessing.
+    """
+
+    version: str
+    started: str
+    model: dict[str, Any]
+    data: dict[str, Any]
+    inputs: str
+    noises: list[str]
+    settings: dict[str, Any]
+    gate: Gate | None = None
+    environment: dict[str, Any] = field(default_factory=dict)
+    accuracy: dict[str, Any] | None = None
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def indices(self) -> list[int]:
+        return select(self.inputs, self.data["size"])
+
+    @property
+    def class_names(self) -> list[str] | None:
+        return self.data["class_names"]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"nnrare": "audit", "format": FORMAT, **asdict(self)}
+
+    @classmethod
+    def from_dict(cls, record: Mapping[str, Any]) -> "Header":
+        known = {name: record[name] for name in cls.__dataclass_fields__ if name in record}
+        return cls(**{**known, "gate": record.get("gate") and Gate(**record["gate"])})
+
+    def difference(self, other: "Header") -> str | None:
+        """The first reason that this audit's results cannot be mixed with the other's."""
+        if self.model["sha256"] != other.model["sha256"]:
+            return "another model"
+        if self.data["sha256"] != other.data["sha256"]:
+            return "other data"
+        mine, theirs = self._decisive(), other._decisive()
+        name = next((name for name in {**mine, **theirs} if mine.get(name) != theirs.get(name)), None)
+        return name and f"{name.replace('_', '-')} {_text(mine.get(name))}, not {_text(theirs.get(name))}"
+
+    def _decisive(self) -> dict[str, Any]:
+        decisive = {"nnrare": self.version, "noise": sorted(self.noises), **self.settings}
+        if gate := self.gate:
+            decisive |= {"fail_above": gate.limit, "gate_mean": gate.mean, "allow_share": gate.allow_share}
+            decisive |= {"exclude_wrong": gate.exclude_wrong, "index": self.inputs if gate.pools_inputs else None}
+        return decisive
+
+
+def _text(value: object) -> str:
+    return " ".join(map(str, value)) if isinstance(value, list) else "unset" if value is None else str(value)

@@ -1,0 +1,106 @@
+"""One input at one noise level, in the form that is stored, sent between processes and summed."""
+
+import json
+import math
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from nnrare.result import Estimate
+
+#: The statuses that can support a sign-off.
+SIGNABLE = ("guaranteed", "checked")
+#: A row's standing is its status, or "error". Best first.
+STANDINGS = (*SIGNABLE, "estimated", "extrapolated", "unreliable", "error")
+
+_LN10 = math.log(10)
+
+
+@dataclass(frozen=True, slots=True)
+class Row:
+    """A result's JSON text, and the few facts that summaries need. Far smaller than an `Estimate`.
+
+    Attributes:
+        name: the input's file name, where the data has names.
+        error: why there is no estimate. The probability is then NaN, and the interval is 0 to 1.
+    """
+
+    index: int
+    noise: str
+    name: str | None
+    label: int | None
+    status: str
+    error: str | None
+    wrong_without_noise: bool
+    log_probability: float = field(compare=False)
+    log_interval: tuple[float, float]
+    text: str = field(repr=False)
+
+    @classmethod
+    def from_dict(cls, record: Mapping[str, Any]) -> "Row":
+        low, high = record["log10_interval"]
+        if record["status"] not in STANDINGS:
+            raise ValueError(f"unknown status {record['status']!r}")
+        return cls(
+            index=int(record["index"]),
+            noise=sys.intern(record["noise"]),
+            name=record.get("name"),
+            label=record["label"],
+            status=sys.intern(record["status"]),
+            error=record.get("error"),
+            wrong_without_noise=bool(record.get("wrong_without_noise")),
+            log_probability=math.nan if record.get("error") else _natural(record["log10_probability"]),
+            log_interval=(_natural(low), _natural(high)),
+            text=json.dumps(record, allow_nan=False, separators=(",", ":")),
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        return json.loads(self.text)
+
+    @property
+    def estimate(self) -> Estimate | None:
+        """The whole result, or None after an error."""
+        return None if self.error else Estimate.from_dict(self.to_dict())
+
+    @property
+    def probability(self) -> float:
+        return math.exp(self.log_probability)
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        low, high = self.to_dict()["interval"]
+        return low, high
+
+    @property
+    def standing(self) -> str:
+        return "error" if self.error else self.status
+
+    @property
+    def signable(self) -> bool:
+        return self.standing in SIGNABLE
+
+    @property
+    def known(self) -> bool:
+        """Whether the interval says anything that can be used."""
+        return self.standing not in ("unreliable", "error")
+
+    @property
+    def log_risk(self) -> float:
+        """What rows are ranked by: the estimate, or the upper bound where no failure was seen."""
+        return self.log_probability if self.log_probability > -math.inf else self.log_interval[1]
+
+
+def worst_first(row: Row) -> tuple[float, int]:
+    return -row.log_risk, row.index
+
+
+def error_record(index: int, noise: str, label: int | None, method: str, message: str) -> dict[str, Any]:
+    """A result that has no estimate. Its probability is null, since 0 would read as safe."""
+    blank = Estimate(method=method, log_probability=-math.inf, log_interval=(-math.inf, 0.0), status="unreliable")
+    facts = {"index": index, "noise": noise, "label": label, "warnings": [message], "error": message}
+    return {**blank.to_dict(), **facts, "probability": None}
+
+
+def _natural(log10_value: float | None) -> float:
+    return -math.inf if log10_value is None else log10_value * _LN10

@@ -1,0 +1,72 @@
+"""The estimators, by name. A method's options follow its name, as in `mixture:points=40,weights=mass`."""
+
+import dataclasses
+import importlib
+import typing
+
+from nnrare.errors import InputError
+from nnrare.estimators.base import Estimator
+
+__all__ = ["METHODS", "Estimator", "parse_method"]
+
+#: Each method's name, and its `module:Class` in this package, imported when it is asked for.
+METHODS = {
+    "auto": "auto:Auto",
+    "crude": "crude:Crude",
+    "half-space": "half_space:HalfSpace",
+    "mixture": "mixture:Mixture",
+    "local": "shift:LocalShift",
+    "averaged": "shift:AveragedShift",
+    "cross-entropy": "cross_entropy:CrossEntropy",
+    "subset": "subset:Subset",
+    "smc": "smc:SequentialMonteCarlo",
+    "big-jump": "big_jump:BigJump",
+    "asmussen-kroese": "asmussen_kroese:AsmussenKroese",
+    "pot": "pot:PeaksOverThreshold",
+}
+
+
+def parse_method(spec: str | Estimator) -> Estimator:
+    """The estimator that `name` or `name:option=value,option=value` stands for."""
+    if not isinstance(spec, str):
+        if not (callable(spec) and hasattr(spec, "name")):
+            raise InputError(f"method must be a name such as 'auto', not {spec!r}")
+        return spec
+    name, _, text = (part.strip() for part in spec.partition(":"))
+    if name not in METHODS:
+        raise InputError(f"there is no method {name!r}; choose from {', '.join(METHODS)}")
+    module, _, attribute = METHODS[name].partition(":")
+    estimator = getattr(importlib.import_module(f"{__name__}.{module}"), attribute)
+    return estimator(**parse_options(estimator, text, f"the method {name}"))
+
+
+def parse_options(owner: type, text: str, title: str) -> dict[str, object]:
+    """Read `option=value,...` for a dataclass, converting each value to its field's type."""
+    hints = typing.get_type_hints(owner)
+    known = [field.name for field in dataclasses.fields(owner)]
+    options = {}
+    for pair in filter(None, (pair.strip() for pair in text.split(","))):
+        option, _, value = (part.strip() for part in pair.partition("="))
+        option = option.replace("-", "_")
+        if option not in known:
+            raise InputError(f"{title} has no option {option!r}; it takes {', '.join(known) or 'none'}")
+        options[option] = _convert(value, hints[option], f"{title}'s option {option}")
+    return options
+
+
+def _convert(text: str, hint: object, title: str) -> object:
+    kinds = typing.get_args(hint) or (hint,)
+    if bool in kinds and text.lower() in ("true", "false"):
+        return text.lower() == "true"
+    try:
+        number = float(text)
+    except ValueError:
+        number = None
+    if number is not None and int in kinds and number.is_integer():
+        return int(number)
+    if number is not None and float in kinds:
+        return number
+    if text and str in kinds:
+        return text
+    wanted = "true or false" if bool in kinds else "a whole number" if int in kinds else "a number"
+    raise InputError(f"{title} must be {'a word' if str in kinds else wanted}, not {text!r}")

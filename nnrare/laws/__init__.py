@@ -1,0 +1,41 @@
+"""Input laws."""
+
+from collections.abc import Callable
+from typing import Any
+
+from nnrare.errors import InputError
+from nnrare.laws.base import Law, Tiltable
+from nnrare.laws.gaussian import STANDARD_NORMAL, Gaussian
+from nnrare.laws.independent import Independent
+from nnrare.laws.pareto import Pareto
+from nnrare.laws.uniform import Uniform
+
+__all__ = ["STANDARD_NORMAL", "Gaussian", "Law", "Pareto", "Tiltable", "Uniform", "as_law", "parse_noise"]
+
+_NOISES: dict[str, tuple[Callable[..., Law], tuple[str, ...]]] = {
+    "gaussian": (Gaussian, ("SIGMA",)),
+    "pareto": (Pareto, ("SCALE", "SHAPE")),
+    "uniform": (Uniform, ("HALF_WIDTH",)),
+}
+
+
+def parse_noise(spec: str) -> Law:
+    """Read a noise spec such as `gaussian:0.1`."""
+    name, _, text = spec.partition(":")
+    try:
+        law, parameters = _NOISES[name.strip().lower()]
+        numbers = [float(number) for number, _ in zip(text.split(","), parameters, strict=True)]
+    except (KeyError, ValueError):
+        forms = ", ".join(f"{known}:{','.join(names)}" for known, (_, names) in _NOISES.items())
+        raise InputError(f"cannot read the noise {spec!r}; write one of {forms}, as in gaussian:0.1") from None
+    try:
+        return law(*numbers)
+    except InputError as error:
+        raise InputError(f"in the noise {spec!r}, {error}") from None
+
+
+def as_law(law: Any) -> Law:
+    """A `Law` from a law, a noise spec, or scipy.stats laws."""
+    if isinstance(law, Law):
+        return law
+    return parse_noise(law) if isinstance(law, str) else Independent(law)

@@ -1,0 +1,1 @@
+"""Intervals, log-weights and tail fits."""

@@ -1,0 +1,23 @@
+"""The two kinds of array in nnrare: float32 tensors on the device for draws, float64 NumPy arrays for weights."""
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike, NDArray
+from torch import Tensor
+
+Array = NDArray[np.float64]
+Indices = NDArray[np.int64]
+
+
+def to_array(values: Tensor) -> Array:
+    """Copy to float64 on the host. The cast comes last because MPS has no float64."""
+    return values.detach().cpu().double().numpy()
+
+
+def to_tensor(values: ArrayLike, device: torch.device) -> Tensor:
+    """Copy to float32 on the device."""
+    return torch.from_numpy(np.array(values, dtype=np.float32, order="C")).to(device)
+
+
+def to_indices(values: ArrayLike, device: torch.device) -> Tensor:
+    return torch.from_numpy(np.array(values, dtype=np.int64)).to(device)

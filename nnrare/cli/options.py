@@ -1,0 +1,131 @@
+"""Options that several commands share, and the loading that they lead to."""
+
+import contextlib
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import click
+
+if TYPE_CHECKING:
+    from torch import nn
+
+    from nnrare.datasets import Dataset
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+
+
+class Count(click.ParamType):
+    """A whole number, which may be written as 1e6."""
+
+    name = "N"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> int:
+        with contextlib.suppress(ValueError):
+            if float(value).is_integer() and float(value) >= 1:
+                return int(float(value))
+        self.fail(f"{value!r} is not a whole number, 1 or more.", param, ctx)
+
+
+class Numbers(click.ParamType):
+    """Numbers with commas between them."""
+
+    name = "numbers"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> tuple[float, ...]:
+        try:
+            return value if isinstance(value, tuple) else tuple(map(float, value.split(",")))
+        except ValueError:
+            self.fail(f"{value!r} is not a list of numbers such as 0,1.", param, ctx)
+
+
+def _mean_and_std(_: click.Context, __: click.Parameter, numbers: tuple[float, ...] | None) -> Any:
+    if numbers is None:
+        return None
+    if len(numbers) % 2:
+        raise click.BadParameter("write MEAN,STD, or each channel's mean and then each channel's std.")
+    half = len(numbers) // 2
+    return numbers if half == 1 else (numbers[:half], numbers[half:])
+
+
+def together(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
+    def decorate(command: Command) -> Command:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return decorate
+
+
+#: The options that `Source` holds.
+source_options = together(
+    click.argument("model", required=False),
+    click.option("--weights", metavar="FILE", help="Weights for a MODEL given as file.py:name or package.module:name."),
+    click.option("--trust", is_flag=True, help="Allow model files that can run code: .pt2, TorchScript, pickles."),
+    click.option("--data", metavar="SOURCE", help="IDX, .npy, .npz, CSV, an image or a folder.  [default: MNIST test]"),
+    click.option("--labels", metavar="FILE", help="Labels for data that holds none."),
+    click.option("--label-column", metavar="NAME", help="The label column of a table: a name, a number, or none."),
+    click.option("--no-rescale", is_flag=True, help="Leave 0..255 image data as it is."),
+)
+normalize_option = click.option(
+    "--normalize",
+    type=Numbers(),
+    callback=_mean_and_std,
+    metavar="MEAN,STD",
+    help="Applied after the noise and clipping. For channels: all the means, then all the stds.",
+)
+clip_option = click.option("--clip", type=Numbers(), metavar="LOW,HIGH", help="Clip the noisy input to this range.")
+seed_option = click.option("--seed", type=int, default=0, show_default=True, help="One seed gives one answer.")
+device_option = click.option("--device", default="auto", show_default=True, help="auto, cpu, cuda, cuda:N or mps.")
+json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON document and nothing else.")
+indices_option = click.option(
+    "--index", default="0", show_default=True, metavar="WHICH", help="Which inputs: 0, 0:100 (half-open), 3,5,8 or all."
+)
+#: How each result is worked out, and for how long.
+effort_options = together(
+    click.option("--method", default="auto", show_default=True, help="auto, crude, or another with its options."),
+    click.option("--confidence", type=float, default=0.95, show_default=True, metavar="C", help="Of every interval."),
+    click.option("--max-seconds", type=float, metavar="S", help="The most time for each result."),
+    click.option("--max-evaluations", type=Count(), help="The most model evaluations for each result."),
+    click.option("--no-proof", is_flag=True, help="Skip the exact search, which gives a guarantee but takes longer."),
+    seed_option,
+    device_option,
+    click.option("--batch-size", type=Count(), help="The most inputs sent through the model at once."),
+    click.option("--threads", type=Count(), default=1, show_default=True, help="CPU threads; more help large models."),
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Source:
+    """Where the model and the data come from."""
+
+    model: str | None = None
+    weights: str | None = None
+    trust: bool = False
+    data: str | None = None
+    labels: str | None = None
+    label_column: str | None = None
+    no_rescale: bool = False
+
+    @classmethod
+    def among(cls, given: dict[str, Any]) -> "Source":
+        """Pick these options from all that a command was given."""
+        return cls(**{name: given[name] for name in cls.__dataclass_fields__})
+
+    @property
+    def files(self) -> dict[str, str | None]:
+        """The paths that are read, by option."""
+        return {"MODEL": self.model, "--weights": self.weights, "--data": self.data, "--labels": self.labels}
+
+    def load_model(self) -> "nn.Module":
+        from nnrare.networks import load_model
+
+        # A user's model file may print, and standard output may be promised to JSON.
+        with contextlib.redirect_stdout(sys.stderr):
+            return load_model(self.model, weights=self.weights, trust=self.trust)
+
+    def load_data(self) -> "Dataset":
+        from nnrare.datasets import load_data
+
+        return load_data(self.data, rescale=not self.no_rescale, labels=self.labels, label_column=self.label_column)

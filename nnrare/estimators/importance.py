@@ -1,0 +1,118 @@
+"""Importance sampling from any proposal, with a test for the failure regions that the proposal misses.
+
+A proposal's own samples cannot show where it never goes. Failures found another way can: at a failure x, the weight
+w(x) over the estimate says how many samples it takes to visit x's neighbourhood once.
+"""
+
+import math
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+from torch import Tensor
+
+from nnrare.arrays import Array
+from nnrare.estimators.averaging import Sampler, average, averaged, pilot
+from nnrare.estimators.counting import failures_among
+from nnrare.estimators.portrait import Portrait
+from nnrare.estimators.scouting import scout
+from nnrare.problems.base import Problem
+from nnrare.result import Estimate
+from nnrare.run import Run
+from nnrare.stats.normal import two_sided
+from nnrare.stats.weights import Weights
+from nnrare.stream import Stream
+
+# The share of the budget that a method gives to the scouting run behind its test.
+SCOUTING_SHARE = 0.3
+# A missed share is a fault when it is this large and also a fair part of the interval's half-width.
+_SMALLEST_MISSED = 0.01
+_MISSED_OVER_HALF_WIDTH = 0.5
+
+
+class Proposal(Protocol):
+    """A law to draw from in place of `problem.law`, where `problem` may be a view of the user's."""
+
+    @property
+    def problem(self) -> Problem: ...
+
+    def draw(self, count: int, stream: Stream) -> Tensor:
+        """Independent draws [count, dim]."""
+
+    def log_weights(self, x: Tensor) -> Array:
+        """The log of the law's density over the proposal's, at any x [n, dim] that the law can give."""
+
+
+def sampler(proposal: Proposal, run: Run, portrait: Portrait | None = None) -> Sampler:
+    def sample(count: int) -> Array:
+        hits = failures_among(proposal.problem, run, proposal.draw(count, run.stream))
+        log_weights = proposal.log_weights(hits.x) if len(hits.x) else np.empty(0)
+        if portrait:
+            portrait.add(hits.x, hits.margins, log_weights)
+        return log_weights
+
+    return sample
+
+
+def weigh(
+    method: str, proposal: Proposal, run: Run, *, relative_variance: float | None = None, error: float | None = None
+) -> tuple[Estimate, Weights]:
+    """The final run alone; see `averaging.average` for the options."""
+    if relative_variance is None and not run.settings.samples:
+        relative_variance = pilot_variance(proposal, run)
+    portrait = Portrait(proposal.problem, run)
+    weights = average(method, sampler(proposal, run, portrait), run, relative_variance=relative_variance, error=error)
+    return portrait.paint(averaged(method, weights, run)), weights
+
+
+def pilot_variance(proposal: Proposal, run: Run) -> float:
+    with run.share(0.2):
+        return pilot(sampler(proposal, run), run).relative_variance
+
+
+def importance_sample(method: str, problem: Problem, proposal: Proposal, run: Run) -> Estimate:
+    """Sample, weigh, and test against a scouting run's failures."""
+    failures = scouted_failures(problem, run)
+    estimate, weights = weigh(method, proposal, run)
+    return tested(estimate, weights, proposal, failures, run)
+
+
+def scouted_failures(problem: Problem, run: Run) -> Tensor | None:
+    """Failures in the normal space, found without any proposal; None if that is turned off or finds none."""
+    if not run.settings.scout:
+        return None
+    with run.share(SCOUTING_SHARE):
+        return scout(problem, run).failures
+
+
+def weights_at(proposal: Proposal, failures: Tensor) -> Array:
+    """Log weights at failures given in the normal space."""
+    return proposal.log_weights(proposal.problem.law.from_normal(failures))
+
+
+def tested(estimate: Estimate, weights: Weights, proposal: Proposal, failures: Tensor | None, run: Run) -> Estimate:
+    """Record the share of `failures` that the run cannot have seen, widen the interval by it, and flag it if large."""
+    if not weights.hits:
+        return estimate
+    if failures is None:
+        untested = "no independent failures were found, so regions that the proposal misses would go unnoticed"
+        return estimate.warned(untested) if run.settings.scout else estimate
+    # A sample there would have moved the estimate by more than this, and been the largest by far.
+    half_width = max(two_sided(run.confidence) * weights.relative_error, 1 / weights.count)
+    unseen = max(weights.log_total + math.log(half_width), weights.log_largest + 1)
+    missed = float((weights_at(proposal, failures) > unseen).mean())
+    serious = missed > max(_SMALLEST_MISSED, _MISSED_OVER_HALF_WIDTH * half_width)
+    # A large share is itself rough, so then allow for odds three times as high.
+    odds = (3 if serious else 1) * missed / (1 - missed) if missed < 1 else math.inf
+    low, high = estimate.log_interval
+    estimate = replace(
+        estimate,
+        log_interval=(low, high + math.log1p(odds)),
+        diagnostics=replace(estimate.diagnostics, missed_share=missed),
+    )
+    if not serious:
+        return estimate
+    return estimate.doubted(
+        f"the proposal misses a failure region: {missed:.0%} of independently found failures lie where it does not "
+        "sample, so the estimate is too low; use more points, or auto"
+    )

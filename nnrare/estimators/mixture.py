@@ -1,0 +1,118 @@
+"""Mixture importance sampling on the first k dominating points.
+
+This is Algorithm 2 of Bai, Huang, Lam and Zhao, "Over-conservativeness of variance-based efficiency criteria and
+probabilistic efficiency in rare-event simulation". Both of the paper's intervals are asymptotic, since they neglect
+the points left out: the normal one of Theorem 5, and the empirical Bernstein one of Theorem 4.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from nnrare.arrays import Array
+from nnrare.errors import NotApplicable
+from nnrare.estimators.base import require_between, require_choice
+from nnrare.estimators.half_space import exact_search
+from nnrare.estimators.importance import scouted_failures, tested, weigh
+from nnrare.estimators.tilt_mixture import TiltMixture, by_mass
+from nnrare.points.averaged import tiltable_law
+from nnrare.problems.base import Problem
+from nnrare.result import Estimate
+from nnrare.run import Run
+from nnrare.stats.normal import two_sided
+from nnrare.stats.weights import Weights, safe_log
+
+# The exact search may take this many multiply-adds, some tens of seconds.
+_SEARCH_WORK = 1e12
+
+
+@dataclass(frozen=True, kw_only=True)
+class Mixture:
+    """Importance sampling at dominating points.
+
+    Attributes:
+        points: the most points to use.
+        ratio: stop before a point whose rate is more than this many times the last one's.
+        weights: "equal", as in the paper, or "mass", in proportion to each point's half-space.
+        interval: "normal" (Theorem 5) or "bernstein" (Theorem 4). The result's details hold both.
+    """
+
+    name: ClassVar[str] = "mixture"
+    points: int = 10
+    ratio: float | None = None
+    weights: str = "equal"
+    interval: str = "normal"
+
+    def __post_init__(self) -> None:
+        require_between("points", self.points, 1)
+        require_between("ratio", self.ratio, 1)
+        require_choice("weights", self.weights, ("equal", "mass"))
+        require_choice("interval", self.interval, ("normal", "bernstein"))
+
+    def __call__(self, problem: Problem, run: Run) -> Estimate:
+        tilts, proved, warnings = self._tilts(problem, run)
+        estimate = self.sample(problem, tilts, run).warned(*warnings)
+        if not proved:
+            return estimate
+        return replace(estimate, distance_proven=True, examples=replace(estimate.examples, nearest=tilts[0]))
+
+    def sample(self, problem: Problem, tilts: Array, run: Run) -> Estimate:
+        """The estimate from tilts [k, dim] that are already known."""
+        view = problem.for_tilting
+        rates = tiltable_law(view).rate(tilts)
+        proposal = TiltMixture(view, tilts, by_mass(np.sqrt(2 * rates), float(self.weights == "equal")))
+        failures = scouted_failures(problem, run)
+        log_term = math.log(4 / (1 - run.confidence))
+        # The Bernstein interval is wider by a known factor, and a little more for its second term.
+        tighter = 0.85 * two_sided(run.confidence) / math.sqrt(2 * log_term)
+        error = run.target_error * tighter if self.interval == "bernstein" and not run.settings.samples else None
+        estimate, weights = weigh(self.name, proposal, run, error=error)
+        if weights.hits:
+            log_largest = float((-tiltable_law(view).rate(proposal.tilts) - np.log(proposal.shares)).max())
+            reaches = {
+                "normal": two_sided(run.confidence) * weights.relative_error,
+                "bernstein": _bernstein(weights, log_largest, log_term),
+            }
+            intervals = {kind: _around(weights, reach) for kind, reach in reaches.items()}
+            details = {f"{kind}_interval": [math.exp(end) for end in ends] for kind, ends in intervals.items()}
+            estimate = replace(estimate, log_interval=intervals[self.interval], details=details)
+        estimate = replace(estimate, details={"points": len(tilts), **estimate.details})
+        return tested(estimate, weights, proposal, failures, run)
+
+    def _tilts(self, problem: Problem, run: Run) -> tuple[Array, bool, list[str]]:
+        """The tilts, whether the first is a proved nearest failure, and any warnings."""
+        if (tilts := problem.dominating_tilts(self.points, self.ratio)) is not None:
+            return tilts, False, []
+        if problem.exact_search is None:
+            raise NotApplicable(
+                "mixture needs dominating points, which are known for dense ReLU networks under unclipped Gaussian "
+                "noise and for light-tailed named problems; use averaged or auto"
+            )
+        search, sigma = exact_search(self.name, problem, run)
+        with run.share(0.5):
+            found = search.find(
+                self.points,
+                ratio=self.ratio,
+                seconds_left=lambda: run.seconds_left,
+                work=_SEARCH_WORK,
+                progress=run.report,
+            )
+        if found.points:
+            warnings = [f"the search ran out of budget after {len(found.points)} points"] * (not found.proven)
+            return np.array([point.x for point in found.points]) / sigma, True, warnings
+        local = search.local[0][: self.points]
+        warning = "the exact search proved no point within its budget, so a gradient search's points were used"
+        return local / sigma if len(local) else np.zeros((1, problem.dim)), False, [warning]
+
+
+def _bernstein(weights: Weights, log_largest: float, log_term: float) -> float:
+    """Theorem 4's half-width over the estimate, for weights that are at most exp(log_largest) near the points."""
+    largest = math.exp(min(log_largest - weights.log_mean, 700))
+    return math.sqrt(2 * log_term) * weights.relative_error + 7 * log_term * largest / (3 * max(weights.count - 1, 1))
+
+
+def _around(weights: Weights, reach: float) -> tuple[float, float]:
+    reach = max(reach, 3 / weights.count)
+    return weights.log_mean + safe_log(1 - reach), min(weights.log_mean + math.log1p(reach), 0)

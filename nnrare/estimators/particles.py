@@ -1,0 +1,103 @@
+"""Groups of particles that climb side by side in one batch but never mix, so that each is an independent replicate."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nnrare.arrays import Array, to_array, to_indices, to_tensor
+from nnrare.estimators.moves import Move
+from nnrare.problems.base import Problem
+from nnrare.run import HUGE, Run
+
+#: The most numbers that one population of particles holds, 128 MB.
+MOST_ELEMENTS = 2**25
+#: How many states each chain gives at each level.
+CHAIN_LENGTH = 10
+
+_GUIDED_TOP = -0.01
+_TARGET_ACCEPTANCE = 0.35
+_MOVE_SIZES = (1e-5, 3.0)
+
+
+@dataclass(frozen=True)
+class Landscape:
+    """A problem in the normal space, with one number to climb: the highest margin, each branch in its own unit.
+
+    Any positive units give the same event. Units in which a margin reads as a distance to failure keep a rival that
+    is high but far from hiding one that is low but near.
+
+    Attributes:
+        guides: points [k, dim] known to lie at failure regions. Nearing one also counts as height, though never as
+            failure, which leads particles to regions that the margins give no hint of.
+    """
+
+    problem: Problem
+    units: Tensor
+    guides: Tensor | None = None
+
+    def heights(self, margins: Tensor) -> Tensor:
+        return (margins * self.units).amax(1).clamp_(-HUGE, HUGE)
+
+    def evaluate(self, z: Tensor, run: Run) -> Tensor:
+        return self.guided(z, self.heights(run.margins(self.problem, z)))
+
+    def guided(self, z: Tensor, heights: Tensor) -> Tensor:
+        if self.guides is None:
+            return heights
+        distances = self.guides.norm(dim=1).clamp_(min=1e-6)
+        return heights.maximum((z @ self.guides.T / distances - distances).amax(1).clamp_(max=_GUIDED_TOP))
+
+
+@dataclass(frozen=True)
+class Particles:
+    """States z [groups, size, dim] and their heights [groups, size]."""
+
+    z: Tensor
+    heights: Array
+
+    @classmethod
+    def plain(cls, landscape: Landscape, run: Run, groups: int, size: int) -> "Particles":
+        z = run.stream.normal(groups * size, landscape.problem.dim)
+        return cls(z.view(groups, size, -1), to_array(landscape.evaluate(z, run)).reshape(groups, size))
+
+    def seeds(self, level: float, count: int, run: Run) -> "Particles":
+        """`count` of each group's particles at or above the level, as evenly as can be.
+
+        A group with none borrows from the others to keep the batch whole; its caller counts it as dead.
+        """
+        groups, size = self.heights.shape
+        alive = self.heights >= level
+        order = np.argsort(np.where(alive, run.stream.numpy.random(alive.shape), 2), axis=1)
+        survivors = alive.sum(1, keepdims=True)
+        rows = np.take_along_axis(order, np.arange(count) % np.maximum(survivors, 1), 1)
+        rows += size * np.arange(groups)[:, None]
+        dead = survivors[:, 0] == 0
+        if dead.any():
+            rows[dead] = run.stream.numpy.choice(np.flatnonzero(alive), (int(dead.sum()), count))
+        z = self.z.flatten(0, 1).index_select(0, to_indices(rows.ravel(), self.z.device))
+        return Particles(z.view(groups, count, -1), self.heights.ravel()[rows])
+
+    def walk(
+        self, level: float, move: Move, landscape: Landscape, run: Run, *, tune: bool = False
+    ) -> tuple["Particles", Move]:
+        """Run a chain from each particle, held at or above the level, and keep every state."""
+        groups, chains, dim = self.z.shape
+        z, heights = self.z.flatten(0, 1), to_tensor(self.heights.ravel(), self.z.device)
+        states = torch.empty(CHAIN_LENGTH, groups * chains, dim, dtype=z.dtype, device=z.device)
+        trace = []
+        for turn in range(CHAIN_LENGTH):
+            proposed = move.propose(z, turn, run.stream)
+            proposed_heights = landscape.evaluate(proposed, run)
+            accepted = proposed_heights >= level
+            rows = accepted.nonzero()[:, 0]
+            z = states[turn].copy_(z).index_copy_(0, rows, proposed.index_select(0, rows))
+            heights = torch.where(accepted, proposed_heights, heights)
+            trace.append(heights)
+            if tune and not move.is_swap(turn):
+                size = move.size * math.exp(len(rows) / len(z) - _TARGET_ACCEPTANCE)
+                move = Move(move.geometry, min(max(size, _MOVE_SIZES[0]), _MOVE_SIZES[1]), move.swaps)
+        walked = states.transpose(0, 1).reshape(groups, chains * CHAIN_LENGTH, dim)
+        return Particles(walked, to_array(torch.stack(trace, 1)).reshape(groups, -1)), move

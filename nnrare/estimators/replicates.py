@@ -1,0 +1,153 @@
+"""Intervals for particle methods. Particles depend on each other, so the error comes from independent replicates."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import replace
+
+import numpy as np
+import torch
+from scipy.special import stdtrit
+from torch import Tensor
+
+from nnrare.arrays import Array
+from nnrare.estimators.averaging import diagnose
+from nnrare.estimators.base import Family
+from nnrare.estimators.particles import MOST_ELEMENTS
+from nnrare.estimators.portrait import Portrait
+from nnrare.estimators.scouting import Scouting
+from nnrare.result import Estimate, scientific
+from nnrare.run import Run
+from nnrare.stats.weights import Weights
+
+#: The replicates that a run starts with, and so the fewest that its interval normally rests on.
+FIRST_REPLICATES = 16
+#: How many failures each replicate hands back.
+FAILURES_EACH = 32
+
+_HEADROOM = 1.15
+# Replicates are skewed, so the interval is not trusted when a few carry the mean.
+_FEWEST_EFFECTIVE = 6
+_LARGEST_SHARE = 0.35
+_MOST_KEPT = 2048
+
+
+class Replicates(ABC):
+    """A growing set of independent, unbiased runs up one scouted ladder.
+
+    Attributes:
+        size: the particles, or samples a level, in each replicate.
+        failures: some of their final states, in the normal space.
+    """
+
+    name: str
+    family: Family
+
+    def __init__(self, scouting: Scouting, run: Run, size: int) -> None:
+        self.scouting, self.run, self.size = scouting, run, size
+        self.weights = Weights()
+        self.failures: Tensor | None = None
+        self._portrait = Portrait(scouting.landscape.problem, run)
+
+    @property
+    @abstractmethod
+    def cost(self) -> int:
+        """Evaluations for one replicate."""
+
+    @abstractmethod
+    def _simulate(self, groups: int) -> tuple[Array, Tensor] | None:
+        """Log estimates [groups] and failures [groups, FAILURES_EACH, dim]; None if time ran out."""
+
+    def add(self, count: int) -> None:
+        """Run `count` more replicates, or as many as the budget allows."""
+        problem, run = self.scouting.landscape.problem, self.run
+        total = self.weights.count + count
+        at_once = max(MOST_ELEMENTS // (4 * self.size * problem.dim), 1)
+        while groups := min(total - self.weights.count, at_once, self.affordable):
+            run.report(self.name, self.weights.count, total)
+            if (result := self._simulate(groups)) is None:
+                return
+            log_estimates, states = result
+            self.weights.add(log_estimates, groups)
+            if (alive := np.flatnonzero(log_estimates > -math.inf)).size:
+                z = states[alive.tolist()].flatten(0, 1)
+                self._portrait.add(z, run.margins(problem, z), np.repeat(log_estimates[alive], FAILURES_EACH))
+                self.failures = (z if self.failures is None else torch.cat([self.failures, z]))[:_MOST_KEPT]
+
+    @property
+    def affordable(self) -> int:
+        return self.run.remaining // (self.cost + FAILURES_EACH)
+
+    def needed(self, error: float) -> float:
+        """How many replicates in all it takes to reach this relative standard error."""
+        return max(self.weights.relative_variance * (self._quantile / self._limit_quantile / error) ** 2, 1)
+
+    def reach(self, error: float) -> None:
+        """Add replicates until their spread says that the error is met, and that no few of them carry the mean."""
+        self.add(max(FIRST_REPLICATES - self.weights.count, 0))
+        while self.affordable and self.weights.count and (self.needed(error) > self.weights.count or self._faults()):
+            wanted = _HEADROOM * self.needed(error) - self.weights.count
+            self.add(math.ceil(np.clip(wanted, self.weights.count / 4, 4 * self.weights.count)))
+
+    def estimate(self) -> Estimate:
+        weights = self.weights
+        if not weights.hits:
+            return unreached(self.name, self.scouting)
+        reach = max(self._quantile * weights.relative_error, 3 / (weights.count * self.size))
+        estimate = Estimate(
+            method=self.name,
+            log_probability=weights.log_mean,
+            log_interval=(weights.log_mean - reach, weights.log_mean + reach),
+            status="estimated",
+            samples=weights.count * self.size,
+            hits=weights.hits,
+            diagnostics=diagnose(weights),
+            details={"replicates": weights.count, "levels": len(self.scouting.rungs)},
+        )
+        return self._portrait.paint(estimate).doubted(*self._faults())
+
+    @property
+    def _quantile(self) -> float:
+        return float(stdtrit(max(self.weights.count - 1, 1), (1 + self.run.confidence) / 2))
+
+    @property
+    def _limit_quantile(self) -> float:
+        return float(stdtrit(math.inf, (1 + self.run.confidence) / 2))
+
+    def _faults(self) -> list[str]:
+        if self.weights.effective_size >= _FEWEST_EFFECTIVE and (self.weights.largest_share or 1) <= _LARGEST_SHARE:
+            return []
+        return [
+            f"only about {self.weights.effective_size:.0f} of {self.weights.count} replicates carry the estimate, "
+            "so it may be far too low; try more samples"
+        ]
+
+    def finish(self) -> Estimate:
+        """The run that the settings ask for."""
+        if samples := self.run.settings.samples:
+            self.add(max(math.ceil(samples / self.size), 2))
+        else:
+            self.reach(self.run.target_error)
+        return self.estimate()
+
+
+def replicate_size(total: float, run: Run, least: int, most: int) -> int:
+    """The size of each replicate, for a run of about `total` in all, or of `samples` if that is given."""
+    if samples := run.settings.samples:
+        return math.ceil(samples / max(min(FIRST_REPLICATES, samples // least), math.ceil(samples / most), 2))
+    return int(np.clip(total / FIRST_REPLICATES, least, most))
+
+
+def unreached(method: str, scouting: Scouting) -> Estimate:
+    """What is known when no particle got to the event: the bound from the highest level."""
+    why = "the margin is flat there" if scouting.stalled else "the budget ended there"
+    estimate = Estimate(
+        method=method, log_probability=-math.inf, log_interval=(-math.inf, scouting.log_bound), status="estimated"
+    )
+    if scouting.failures is not None:
+        return replace(estimate, log_interval=(-math.inf, 0.0)).doubted(
+            "no replicate reached the event, though a scouting run did; allow more samples, evaluations or time"
+        )
+    return estimate.doubted(
+        f"the run did not reach the event: it climbed to a level of probability {scientific(scouting.log_probability)}, "
+        f"and {why}; the upper bound is rough"
+    )

@@ -1,0 +1,167 @@
+"""A small subset simulation that chooses its own levels: a map of the way to failure, made without gradients.
+
+Its levels and tuned moves let later runs be unbiased, and its failures show where proposals must go.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+from torch import Tensor
+
+from nnrare.arrays import Array, to_array, to_tensor
+from nnrare.estimators.moves import Geometry, Move
+from nnrare.estimators.particles import CHAIN_LENGTH, MOST_ELEMENTS, Landscape, Particles
+from nnrare.points.averaged import Targets, find_targets
+from nnrare.problems.base import Problem
+from nnrare.run import Run, work
+from nnrare.stats.binomial import clopper_pearson
+from nnrare.stats.normal import normal_height
+
+#: The share of particles that passes each level.
+PASSING = 0.2
+#: Scouting uses independent groups, so that a fit to some can be judged on the others.
+GROUPS = 4
+
+# Chains in each group: as many as this work buys at each step, within these counts.
+_STEP_WORK = 4e7
+_CHAINS = (30, 100)
+# Beyond this many sigmas a branch is as good as flat.
+_FARTHEST = 40.0
+# On a plateau the chains walk on this many times before the climb gives up.
+_PLATEAU_ROUNDS = 100
+# One state in this many is taken to be independent, when a bound or an error is read off the chains.
+_DEPENDENCE = 8
+
+
+@dataclass(frozen=True)
+class Rung:
+    """A level, the log probability of reaching it, and a move tuned for chains held above it."""
+
+    level: float
+    log_probability: float
+    move: Move
+
+
+@dataclass
+class Scouting:
+    """What a scouting run saw.
+
+    Attributes:
+        plain: the heights of its first, plain draws, sorted.
+        rungs: rising levels; the last is 0 if it reached the event.
+        failures: states [GROUPS * n, dim] in the event, group after group, or None.
+        log_bound: a rough upper bound on the log probability of failure.
+    """
+
+    landscape: Landscape
+    plain: Array
+    size: int
+    rungs: list[Rung] = field(default_factory=list)
+    failures: Tensor | None = None
+    stalled: bool = False
+    log_bound: float = 0.0
+
+    @property
+    def log_probability(self) -> float:
+        """Of the highest level reached."""
+        return self.rungs[-1].log_probability if self.rungs else 0.0
+
+    @property
+    def relative_variance(self) -> float:
+        """A guess at the variance of a climb up these rungs, times its samples a level."""
+        passing = np.exp(np.diff([0.0, *(rung.log_probability for rung in self.rungs)]))
+        return float(_DEPENDENCE * (1 / passing - 1).sum())
+
+
+def scout(
+    problem: Problem,
+    run: Run,
+    targets: Targets | None = None,
+    *,
+    log_floor: float = -math.inf,
+    effort: int = 1,
+    guides: Tensor | None = None,
+) -> Scouting:
+    """Climb until the event, a level rarer than `log_floor`, a plateau, or the end of the budget.
+
+    Args:
+        targets: what a gradient search knows of each branch; it sets their units and the directions of short steps.
+        effort: multiplies the number of chains.
+        guides: see `Landscape`.
+    """
+    view = problem.in_normal_space
+    chains = effort * int(np.clip(_STEP_WORK / work(problem), *_CHAINS))
+    chains = max(min(chains, min(MOST_ELEMENTS // view.dim, run.remaining // 8) // (GROUPS * CHAIN_LENGTH)), 1)
+    z = run.stream.normal(GROUPS * chains * CHAIN_LENGTH, view.dim)
+    margins = run.margins(view, z)
+    landscape = Landscape(view, branch_units(margins, targets), guides)
+    heights = to_array(landscape.guided(z, landscape.heights(margins)))
+    particles = Particles(z.view(GROUPS, -1, view.dim), heights.reshape(GROUPS, -1))
+    found = Scouting(landscape, np.sort(heights), len(z))
+    leads = np.empty((0, view.dim)) if targets is None else targets.leads()
+
+    size, seen, rounds = 0.6, len(z), 1
+    while True:
+        level = _next_level(particles.heights.ravel())
+        passing = 0 if level is None else int((particles.heights >= level).sum())
+        found.log_bound = min(_log_bound(found, int((particles.heights >= 0).sum()), seen), found.log_bound)
+        if run.remaining < len(z) or (found.log_probability < log_floor and level != 0):
+            return found
+        if level is None:
+            if rounds == _PLATEAU_ROUNDS:
+                found.stalled = True
+                return found
+            particles, seen, rounds = _walk_on(found, particles, chains, run), seen + len(z), rounds + 1
+            continue
+        log_probability = found.log_probability + math.log(passing / seen)
+        seeds = particles.seeds(level, chains, run)
+        geometry = Geometry.of(seeds.z.flatten(0, 1), leads, normal_height(log_probability))
+        move = Move(geometry, size, problem.law.heavy_tailed and view.dim > 1)
+        particles, move = seeds.walk(level, move, landscape, run, tune=True)
+        found.rungs.append(Rung(level, log_probability, move))
+        run.report("scouting, level", len(found.rungs))
+        if level == 0:
+            found.failures = particles.z[:, CHAIN_LENGTH // 2 - 1 :: CHAIN_LENGTH // 2].flatten(0, 1).clone()
+            return found
+        size, seen, rounds = move.size, len(z), 1
+
+
+def scout_with_gradients(problem: Problem, run: Run) -> Scouting:
+    """Scout after a gradient search, where that helps."""
+    with run.share(0.3):
+        targets = find_targets(problem, run) if problem.differentiable and not problem.law.heavy_tailed else None
+    return scout(problem, run, targets)
+
+
+def branch_units(margins: Tensor, targets: Targets | None) -> Tensor:
+    """Scale each branch so that its typical margin is minus its distance to failure, in sigmas."""
+    low, centre, high = np.quantile(to_array(margins), [0.16, 0.5, 0.84], axis=0)
+    gap = np.maximum(np.maximum(-centre, (high - low) / 2), 1e-20)
+    distances = gap / np.maximum((high - low) / 2, gap / _FARTHEST)
+    if targets is not None:
+        distances = targets.branch_distances(distances)
+    return to_tensor(np.maximum(distances, 1) / gap, margins.device)
+
+
+def _next_level(heights: Array) -> float | None:
+    """The next level, at most 0; None where all heights are equal and short of it."""
+    level, lowest = min(float(np.quantile(heights, 1 - PASSING, method="higher")), 0.0), heights.min()
+    if level > lowest or level == 0:
+        return level
+    higher = heights[heights > lowest]
+    return min(float(higher.min()), 0.0) if len(higher) else None
+
+
+def _walk_on(found: Scouting, particles: Particles, chains: int, run: Run) -> Particles:
+    if not found.rungs:
+        return Particles.plain(found.landscape, run, GROUPS, chains * CHAIN_LENGTH)
+    rung = found.rungs[-1]
+    return particles.seeds(rung.level, chains, run).walk(rung.level, rung.move, found.landscape, run)[0]
+
+
+def _log_bound(found: Scouting, failing: int, seen: int) -> float:
+    """The chance of the last level, three errors up, times the top of the interval for failing from there."""
+    dependence = _DEPENDENCE if found.rungs else 1
+    _, top = clopper_pearson(math.ceil(failing / dependence), math.ceil(seen / dependence), 0.95)
+    return found.log_probability + 3 * math.sqrt(found.relative_variance / found.size) + math.log(top)

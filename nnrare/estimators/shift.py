@@ -1,0 +1,84 @@
+"""Importance sampling at points that gradient search finds, one or more for each rival. Any differentiable model."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from nnrare.arrays import Array, to_tensor
+from nnrare.estimators.base import require_between, require_gradients
+from nnrare.estimators.importance import importance_sample
+from nnrare.estimators.tilt_mixture import TiltMixture, by_mass
+from nnrare.points.averaged import DRAWS, Targets, find_targets, targets_near
+from nnrare.points.local import Surface, local_points
+from nnrare.points.wide import wide_failures
+from nnrare.problems.base import Problem
+from nnrare.result import Estimate
+from nnrare.run import Run
+
+# This part of the samples is spread equally over the points, since a point's distance only hints at its mass.
+_EVENNESS = 0.2
+# The first step of the local search, in sigmas.
+_FIRST_STEP = 4.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class LocalShift:
+    """Shift the noise to the nearest failure of each rival.
+
+    Attributes:
+        restarts: further points, from searches that start at failures under inflated noise.
+    """
+
+    name: ClassVar[str] = "local"
+    restarts: int = 0
+
+    def __post_init__(self) -> None:
+        require_between("restarts", self.restarts, 0)
+
+    def __call__(self, problem: Problem, run: Run) -> Estimate:
+        require_gradients(self.name, problem)
+        view = problem.in_normal_space
+        with run.share(0.3):
+            surface = Surface.of_problem(view, run)
+            points = local_points(surface, first_step=_FIRST_STEP)
+            if self.restarts and len(starts := wide_failures(view, run)[: self.restarts]):
+                points = np.concatenate([points, local_points(surface, starts=starts)])
+        return importance_sample(self.name, problem, _mixture(view, points, np.linalg.norm(points, axis=1)), run)
+
+
+@dataclass(frozen=True, kw_only=True)
+class AveragedShift:
+    """Tilt the noise until each rival's margin is 0 on average.
+
+    Attributes:
+        draws: how many draws of the noise each step of the search averages over.
+        restarts: further points, from searches that start at failures under inflated noise.
+    """
+
+    name: ClassVar[str] = "averaged"
+    draws: int = DRAWS
+    restarts: int = 0
+
+    def __post_init__(self) -> None:
+        require_between("draws", self.draws, 1)
+        require_between("restarts", self.restarts, 0)
+
+    def __call__(self, problem: Problem, run: Run) -> Estimate:
+        require_gradients(self.name, problem)
+        with run.share(0.3):
+            targets = find_targets(problem, run, draws=self.draws)
+            if self.restarts and len(starts := wide_failures(problem.in_normal_space, run)[: self.restarts]):
+                targets = targets.join(targets_near(problem, run, to_tensor(starts, run.device), draws=self.draws))
+        return importance_sample(self.name, problem, at_targets(targets), run)
+
+
+def at_targets(targets: Targets) -> TiltMixture:
+    kept = targets.significant()
+    return _mixture(targets.problem, targets.tilts[kept], targets.distances[kept])
+
+
+def _mixture(view: Problem, tilts: Array, distances: Array) -> TiltMixture:
+    if not len(tilts):
+        return TiltMixture(view, np.zeros((1, view.dim)), np.ones(1))
+    return TiltMixture(view, tilts, by_mass(distances, _EVENNESS))

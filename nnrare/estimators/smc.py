@@ -1,0 +1,199 @@
+"""Sequential Monte Carlo with Hamiltonian moves (Del Moral, Doucet and Jasra, "Sequential Monte Carlo samplers").
+
+Particles follow the noise's law times exp(pull * rank), as the pull rises from 0 until they sit at the failure
+boundary; reweighting along the way measures the normalising constant. The rank is the margin made standard normal by
+a scouting run's levels. Pulling on the raw margin fails where it saturates: the law then splits in two, and the
+particles stay in the wrong half. Pulling on the rank moves it smoothly, by one sigma for each unit of pull.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from scipy.special import logsumexp, ndtri
+from torch import Tensor
+
+from nnrare.arrays import Array, to_array, to_indices, to_tensor
+from nnrare.estimators.base import Family, require_gradients
+from nnrare.estimators.particles import MOST_ELEMENTS, Particles
+from nnrare.estimators.replicates import FAILURES_EACH, FIRST_REPLICATES, Replicates, replicate_size, unreached
+from nnrare.estimators.scouting import Scouting, scout_with_gradients
+from nnrare.problems.base import Problem
+from nnrare.result import Estimate
+from nnrare.run import GRADIENT_COST, Run
+from nnrare.stats.normal import normal_height
+
+_E = __import__("os").environ
+_PULL_STEP = float(_E.get("PS", 0.25))
+_LEAPS = int(_E.get("LE", 3))
+# Moves at the full pull, over which the share of failures is averaged.
+_FINAL_MOVES = 6
+_TARGET_ACCEPTANCE = 0.7
+_SIZES = (24, 4096)
+# One particle's relative variance is at least about this many times the distance to failure.
+_VARIANCE_PER_SIGMA = 0.6
+# Beyond the boundary the rank levels off within this many sigmas, since deeper failures count no more.
+_CEILING = 0.5
+
+
+@dataclass(frozen=True, kw_only=True)
+class SequentialMonteCarlo:
+    """Tempering with gradient moves. `samples` is the number of particles, over all replicates."""
+
+    name: ClassVar[str] = "smc"
+
+    def __call__(self, problem: Problem, run: Run) -> Estimate:
+        require_gradients(self.name, problem)
+        with run.share(0.4):
+            scouting = scout_with_gradients(problem, run)
+        if scouting.failures is None:
+            return unreached(self.name, scouting)
+        total = TemperedRuns.total(scouting, run.target_error, run)
+        return TemperedRuns(scouting, run, replicate_size(total, run, *TemperedRuns.sizes(scouting))).finish()
+
+
+class Ranks:
+    """A rising, piecewise-linear map from heights to standard normal ranks."""
+
+    def __init__(self, scouting: Scouting) -> None:
+        shares = np.array([0.02, 0.2, 0.5])
+        heights = np.array([*np.quantile(scouting.plain, shares), *(rung.level for rung in scouting.rungs)])
+        ranks = np.array([*ndtri(shares), *(normal_height(min(r.log_probability, -1e-3)) for r in scouting.rungs)])
+        kept = [len(heights) - 1]
+        for knot in reversed(range(len(heights) - 1)):
+            if heights[knot] < heights[kept[0]] and ranks[knot] < ranks[kept[0]] - 0.1:
+                kept.insert(0, knot)
+        self._heights, self._ranks = heights[kept], ranks[kept]
+        self._slopes = np.diff(self._ranks) / np.diff(self._heights) if len(kept) > 1 else np.zeros(1)
+        self.boundary = float(ranks[-1])
+
+    def __call__(self, heights: Array) -> tuple[Array, Array]:
+        """The ranks, and their derivatives."""
+        piece = np.clip(self._heights.searchsorted(heights) - 1, 0, len(self._slopes) - 1)
+        slopes = self._slopes[piece]
+        ranks = self._ranks[piece] + slopes * (heights - self._heights[piece])
+        beyond = np.tanh(np.maximum(ranks - self.boundary, 0) / _CEILING)
+        return np.minimum(ranks, self.boundary) + _CEILING * beyond, slopes * (1 - beyond**2)
+
+
+@dataclass(frozen=True)
+class _State:
+    z: Tensor
+    heights: Array
+    ranks: Array
+    gradients: Tensor
+
+    def rows(self, rows: np.ndarray) -> "_State":
+        on_device = to_indices(rows, self.z.device)
+        z, gradients = self.z.index_select(0, on_device), self.gradients.index_select(0, on_device)
+        return _State(z, self.heights[rows], self.ranks[rows], gradients)
+
+
+class TemperedRuns(Replicates):
+    name = SequentialMonteCarlo.name
+    family = Family.TEMPERING
+
+    def __init__(self, scouting: Scouting, run: Run, size: int) -> None:
+        super().__init__(scouting, run, size)
+        self._ranks = Ranks(scouting)
+        self._pulls = _pulls(scouting)
+        self._angle = 0.4
+
+    @staticmethod
+    def sizes(scouting: Scouting) -> tuple[int, int]:
+        most = max(min(_SIZES[1], MOST_ELEMENTS // (8 * scouting.landscape.problem.dim)), 2)
+        return min(_SIZES[0], most), most
+
+    @staticmethod
+    def total(scouting: Scouting, error: float, run: Run) -> float:
+        """The particles to start with."""
+        affordable = run.remaining / _particle_cost(scouting) / (1 + 1 / FIRST_REPLICATES)
+        return min(_VARIANCE_PER_SIGMA * max(_pulls(scouting)[-1], 2) / error**2, affordable)
+
+    @property
+    def cost(self) -> int:
+        return self.size * _particle_cost(self.scouting)
+
+    def _simulate(self, groups: int) -> tuple[Array, Tensor] | None:
+        run, dim = self.run, self.scouting.landscape.problem.dim
+        state, log_constants = self._evaluate(run.stream.normal(groups * self.size, dim)), np.zeros(groups)
+        for pull, rise in zip(self._pulls[1:], np.diff(self._pulls), strict=True):
+            if run.out_of_time:
+                return None
+            log_weights = rise * state.ranks.reshape(groups, -1)
+            log_totals = logsumexp(log_weights, 1)
+            log_constants += log_totals - math.log(self.size)
+            state = self._move(state.rows(_resample(np.exp(log_weights - log_totals[:, None]), run)), pull)
+
+        # Undo the pull on the particles that fail. Those also stand as a sample of failures, after a weighted draw.
+        log_shares, best = np.full(groups, -math.inf), state
+        best_keys = np.full(groups * self.size, -math.inf)
+        for turn in range(_FINAL_MOVES + 1):
+            state = self._move(state, self._pulls[-1]) if turn else state
+            log_weights = np.where(state.heights >= 0, -self._pulls[-1] * state.ranks, -math.inf)
+            log_shares = np.logaddexp(log_shares, logsumexp(log_weights.reshape(groups, -1), 1))
+            keys = log_weights + run.stream.numpy.gumbel(size=len(log_weights))
+            best, best_keys = _choose(keys > best_keys, state, best), np.maximum(keys, best_keys)
+        failures = Particles(best.z.view(groups, self.size, dim), best.heights.reshape(groups, -1))
+        log_estimates = log_constants + log_shares - math.log(self.size * (_FINAL_MOVES + 1))
+        return log_estimates, failures.seeds(min(best.heights.max(), 0), FAILURES_EACH, run).z
+
+    def _evaluate(self, z: Tensor) -> _State:
+        landscape = self.scouting.landscape
+        margins, gradients = self.run.gradients(
+            landscape.problem, z, lambda rows, _: (rows * landscape.units).argmax(1)
+        )
+        heights = to_array(landscape.heights(margins))
+        ranks, slopes = self._ranks(heights)
+        scale = to_tensor(slopes, z.device) * landscape.units[(margins * landscape.units).argmax(1)]
+        return _State(z, heights, ranks, gradients.mul_(scale[:, None]).nan_to_num_(0, 0, 0))
+
+    def _move(self, state: _State, pull: float) -> _State:
+        """One Hamiltonian move. The normal part of the motion is an exact rotation, so only the pull causes error."""
+        stream = self.run.stream
+        angle = self._angle * stream.numpy.uniform(0.7, 1.3)
+        cos, sin, kick = math.cos(angle), math.sin(angle), pull * math.tan(angle / 2)
+        momentum, moved = stream.normal(*state.z.shape), state
+        energy = _energy(state, momentum, pull)
+        for _ in range(_LEAPS):
+            momentum.add_(moved.gradients, alpha=kick)
+            z = (moved.z * cos).add_(momentum, alpha=sin)
+            momentum.mul_(cos).sub_(moved.z, alpha=sin)
+            moved = self._evaluate(z)
+            momentum.add_(moved.gradients, alpha=kick)
+        accepted = stream.log_uniform(len(energy)) < energy - _energy(moved, momentum, pull)
+        self._angle = min(self._angle * math.exp(accepted.mean() - _TARGET_ACCEPTANCE), math.pi / 2 / _LEAPS)
+        return _choose(accepted, moved, state)
+
+
+def _energy(state: _State, momentum: Tensor, pull: float) -> Array:
+    return to_array(state.z.square().sum(1) + momentum.square().sum(1)) / 2 - pull * state.ranks
+
+
+def _choose(mask: np.ndarray, chosen: _State, other: _State) -> _State:
+    rows = to_indices(np.flatnonzero(mask), chosen.z.device)
+    return _State(
+        other.z.index_copy(0, rows, chosen.z.index_select(0, rows)),
+        np.where(mask, chosen.heights, other.heights),
+        np.where(mask, chosen.ranks, other.ranks),
+        other.gradients.index_copy(0, rows, chosen.gradients.index_select(0, rows)),
+    )
+
+
+def _resample(shares: Array, run: Run) -> np.ndarray:
+    """Systematic resampling within each group of shares [groups, size], as rows of the whole batch."""
+    groups, size = shares.shape
+    starts = np.arange(groups)[:, None]
+    positions = starts + (np.arange(size) + run.stream.numpy.random((groups, 1))) / size
+    rows = (starts + shares.cumsum(1)).ravel().searchsorted(positions)
+    return np.clip(rows, size * starts, size * (starts + 1) - 1).ravel()
+
+
+def _pulls(scouting: Scouting) -> Array:
+    distance = max(normal_height(min(scouting.log_probability, -1e-3)), 0)
+    return np.linspace(0, distance, math.ceil(distance / _PULL_STEP) + 1)
+
+
+def _particle_cost(scouting: Scouting) -> int:
+    return GRADIENT_COST * (1 + _LEAPS * (len(_pulls(scouting)) - 1 + _FINAL_MOVES))

@@ -1,0 +1,99 @@
+"""What every input law offers, and what a law with a moment generating function offers besides."""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+from torch import Tensor
+
+from nnrare.arrays import Array, Indices
+from nnrare.errors import InputError
+from nnrare.stream import Stream
+
+
+class Law(ABC):
+    """A law on vectors, given as a map from independent standard normals.
+
+    That map is all that the general estimators need: they move about in the standard normal space.
+    """
+
+    #: Whether the elements are independent, alike, and fail by one big jump rather than by all moving a little.
+    heavy_tailed = False
+
+    @property
+    @abstractmethod
+    def spec(self) -> str:
+        """A short text that names this law and its parameters."""
+
+    @abstractmethod
+    def from_normal(self, z: Tensor) -> Tensor:
+        """Map standard normal [n, dim] to this law's [n, dim], differentiably where possible."""
+
+    def draw(self, stream: Stream, count: int, dim: int) -> Tensor:
+        return self.from_normal(stream.normal(count, dim))
+
+    def support(self) -> tuple[Array | float, Array | float]:
+        """The least and greatest value of each element."""
+        return -math.inf, math.inf
+
+    def check(self, dim: int) -> None:  # noqa: B027  (most laws fit any dimension)
+        """Raise `InputError` unless this law can describe `dim` elements."""
+
+    @property
+    def tiltable(self) -> "Tiltable | None":
+        """This law, if its elements are independent and can be tilted exponentially."""
+        return None
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self.spec}>"
+
+
+class Tiltable(Law):
+    """Independent elements, whose density can be multiplied by exp(tilt * x - log_mgf(tilt)) and sampled."""
+
+    @property
+    def tiltable(self) -> "Tiltable | None":
+        return self
+
+    @property
+    @abstractmethod
+    def spread(self) -> Array | float:
+        """The order of size of an element, which sets the step of numerical derivatives."""
+
+    @abstractmethod
+    def log_mgf(self, tilts: Array) -> Array:
+        """log E exp(tilt * x), element by element, for tilts [..., dim]."""
+
+    @abstractmethod
+    def draw_tilted(self, tilts: Array, which: Indices, stream: Stream) -> Tensor:
+        """Draw [len(which), dim], row i under `tilts[which[i]]`."""
+
+    def allowed(self, tilts: Array) -> Array:
+        """The nearest tilts that can be sampled accurately."""
+        return tilts
+
+    def tilted_moments(self, tilts: Array) -> tuple[Array, Array]:
+        """Each element's mean and variance under the tilts."""
+        step = 1e-3 / self.spread
+        below, at, above = (self.log_mgf(tilts + side * step) for side in (-1, 0, 1))
+        return (above - below) / (2 * step), np.maximum(above - 2 * at + below, 0) / step**2
+
+    def rate(self, tilts: Array) -> Array:
+        """The large-deviation rate of the tilted mean, summed over the last axis."""
+        return np.maximum((tilts * self.tilted_moments(tilts)[0] - self.log_mgf(tilts)).sum(-1), 0)
+
+
+def positive(name: str, value: object) -> float:
+    """`value` as a float, or an error that names the parameter."""
+    try:
+        number = float(value)  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        number = math.nan
+    if not 0 < number < math.inf:
+        raise InputError(f"{name} must be a finite number above 0, not {value!r}")
+    return number
+
+
+def number_text(value: float) -> str:
+    """The shortest text that reads back as this number."""
+    return repr(value).removesuffix(".0")

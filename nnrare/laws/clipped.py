@@ -1,0 +1,122 @@
+"""Noise as the model sees it after clipping: the law between two bounds, and an atom at each.
+
+Clipping makes a dark pixel's noise one-sided, which no shift of the Gaussian beneath can imitate. Tilting the
+clipped value itself does, so importance sampling stays about as efficient as without clipping.
+"""
+
+import math
+from abc import abstractmethod
+
+import numpy as np
+import torch
+from scipy.special import log_ndtr, ndtr
+from torch import Tensor
+
+from nnrare.arrays import Array, Indices, to_tensor
+from nnrare.laws.base import Law, Tiltable
+from nnrare.laws.gaussian import Gaussian
+from nnrare.laws.uniform import Uniform, flat_quantile, log_flat_integral
+from nnrare.stats.normal import log_normal_mass
+from nnrare.stream import Stream
+
+# A tilt may push the Gaussian this many sigmas past a bound; further, the inverse normal loses its digits.
+_OVERSHOOT = 5.0
+
+
+def clipped(law: Law, low: Array, high: Array) -> Law:
+    """`law` with each element held to [low, high], both [dim], and low <= 0 <= high."""
+    if isinstance(law, Gaussian) and law.tiltable:
+        return _ClippedGaussian(law, low, high)
+    return _ClippedUniform(law, low, high) if isinstance(law, Uniform) else Clipped(law, low, high)
+
+
+class Clipped(Law):
+    def __init__(self, base: Law, low: Array, high: Array) -> None:
+        least, greatest = base.support()
+        self.base, self.low, self.high = base, np.maximum(low, least), np.minimum(high, greatest)
+        self.heavy_tailed = base.heavy_tailed
+
+    @property
+    def spec(self) -> str:
+        return f"{self.base.spec} clipped"
+
+    def from_normal(self, z: Tensor) -> Tensor:
+        return self.hold(self.base.from_normal(z))
+
+    def hold(self, x: Tensor) -> Tensor:
+        return x.clamp(to_tensor(self.low, x.device), to_tensor(self.high, x.device))
+
+    def support(self) -> tuple[Array | float, Array | float]:
+        return self.low, self.high
+
+
+class _ThreePieces(Clipped, Tiltable):
+    @abstractmethod
+    def _log_pieces(self, tilts: Array) -> tuple[Array, Array, Array]:
+        """log E[exp(tilt * x); piece] for the lower atom, the middle and the upper atom."""
+
+    def log_mgf(self, tilts: Array) -> Array:
+        lower, middle, upper = self._log_pieces(tilts)
+        return np.logaddexp(np.logaddexp(lower, upper), middle)
+
+    def _middle_shares(self, tilts: Array, which: Indices, stream: Stream) -> Array:
+        """Uniform draws, scaled so that [0, 1] is the middle piece and the atoms lie on either side."""
+        lower, middle, _ = self._log_pieces(tilts)
+        total = self.log_mgf(tilts)
+        shares = stream.numpy.random((len(which), tilts.shape[1]))
+        shares -= np.exp(lower - total)[which]
+        shares /= np.maximum(np.exp(middle - total), 1e-300)[which]
+        return shares
+
+
+class _ClippedGaussian(_ThreePieces):
+    base: Gaussian
+
+    @property
+    def spread(self) -> Array | float:
+        return self.base.spread
+
+    def allowed(self, tilts: Array) -> Array:
+        sigma = self.spread
+        return np.clip(tilts, (self.low / sigma - _OVERSHOOT) / sigma, (self.high / sigma + _OVERSHOOT) / sigma)
+
+    def _log_pieces(self, tilts: Array) -> tuple[Array, Array, Array]:
+        shift, low, high = tilts * self.spread, self.low / self.spread, self.high / self.spread
+        return (
+            log_ndtr(low) + shift * np.where(np.isfinite(low), low, 0),
+            shift**2 / 2 + log_normal_mass(low - shift, high - shift),
+            log_ndtr(-high) + shift * np.where(np.isfinite(high), high, 0),
+        )
+
+    def draw_tilted(self, tilts: Array, which: Indices, stream: Stream) -> Tensor:
+        shift = tilts * self.spread
+        start, end = (2 * ndtr(bound / self.spread - shift) - 1 for bound in (self.low, self.high))
+        # The atoms' shares fall beyond the middle's quantiles, and the final clamp puts them on the bounds.
+        signed = self._middle_shares(tilts, which, stream)
+        signed *= (end - start)[which]
+        signed += start[which]
+        values = torch.from_numpy(signed).clamp_(-1, 1).erfinv_().mul_(math.sqrt(2)).numpy()
+        values += shift[which]
+        values *= self.spread
+        return self.hold(to_tensor(values, stream.device))
+
+
+class _ClippedUniform(_ThreePieces):
+    base: Uniform
+
+    @property
+    def spread(self) -> float:
+        return self.base.half_width
+
+    def _log_pieces(self, tilts: Array) -> tuple[Array, Array, Array]:
+        width = 2 * self.spread
+        with np.errstate(divide="ignore"):
+            return (
+                np.log((self.low + self.spread) / width) + tilts * self.low,
+                log_flat_integral(tilts, self.low, self.high) - math.log(width),
+                np.log((self.spread - self.high) / width) + tilts * self.high,
+            )
+
+    def draw_tilted(self, tilts: Array, which: Indices, stream: Stream) -> Tensor:
+        shares = np.clip(self._middle_shares(tilts, which, stream), 0, 1)
+        return self.hold(to_tensor(flat_quantile(shares, tilts, which, self.low, self.high), stream.device))

@@ -1,0 +1,117 @@
+"""Centred Gaussian noise: one sigma, a sigma for each element, or a full covariance."""
+
+import hashlib
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nnrare.arrays import Array, Indices, to_array, to_indices, to_tensor
+from nnrare.errors import InputError
+from nnrare.laws.base import Tiltable, number_text, positive
+from nnrare.stream import Stream
+
+# Covariances often arrive in float32, so asymmetry and negative eigenvalues of this relative size are rounding.
+_ROUNDING = 1e-5
+
+
+class Gaussian(Tiltable):
+    """N(0, sigma²) on each element, or N(0, covariance) on the flattened input.
+
+    Args:
+        sigma: a number, or an array with one value for each element (0 leaves that element alone).
+        covariance: a positive semi-definite [dim, dim] matrix, instead of `sigma`.
+    """
+
+    def __init__(self, sigma: Any = None, *, covariance: Any = None) -> None:
+        if (sigma is None) == (covariance is None):
+            raise InputError("give Gaussian either sigma or covariance=, and not both")
+        self.sigma: Array | float = 1.0
+        self._root: Array | None = None
+        self._shape: tuple[int, ...] = ()
+        if covariance is not None:
+            self._root = _square_root(_finite("covariance", covariance))
+        elif np.ndim(sigma) == 0:
+            self.sigma = positive("sigma", sigma)
+        else:
+            sigmas = _finite("sigma", sigma)
+            if (sigmas < 0).any() or not sigmas.any():
+                raise InputError("sigma must be 0 or more for every element, and above 0 for at least one")
+            self.sigma, self._shape = sigmas.ravel(), sigmas.shape
+
+    @property
+    def isotropic(self) -> bool:
+        return self._root is None and isinstance(self.sigma, float)
+
+    @property
+    def spec(self) -> str:
+        if self.isotropic:
+            return f"gaussian:{number_text(float(self.sigma))}"
+        kind, values = ("sigmas", self.sigma) if self._root is None else ("covariance", self._root)
+        return f"gaussian:{kind}-{hashlib.sha256(np.asarray(values).tobytes()).hexdigest()[:8]}"
+
+    def check(self, dim: int) -> None:
+        size = np.size(self.sigma) if self._root is None else len(self._root)
+        if not self.isotropic and size != dim:
+            hint = "; pass a matrix as covariance=" if self._shape == (dim, dim) else ""
+            raise InputError(f"this Gaussian describes {size} elements, but the input has {dim}{hint}")
+
+    def times_root(self, matrix: Array) -> Array:
+        """`matrix @ root`, where the noise is `root @ z`."""
+        return matrix * self.sigma if self._root is None else matrix @ self._root
+
+    def from_normal(self, z: Tensor) -> Tensor:
+        if self._root is not None:
+            return z @ to_tensor(self._root, z.device).T
+        if isinstance(self.sigma, float):
+            return z if self.sigma == 1 else z * self.sigma
+        return z * to_tensor(self.sigma, z.device)
+
+    def support(self) -> tuple[Array | float, Array | float]:
+        reach = np.where(np.asarray(self.sigma) > 0, np.inf, 0.0)
+        return -reach, reach
+
+    @property
+    def tiltable(self) -> Tiltable | None:
+        return self if self._root is None else None
+
+    @property
+    def spread(self) -> Array | float:
+        return np.where(np.asarray(self.sigma) > 0, self.sigma, 1.0)
+
+    def log_mgf(self, tilts: Array) -> Array:
+        return (tilts * self.sigma) ** 2 / 2
+
+    def tilted_moments(self, tilts: Array) -> tuple[Array, Array]:
+        variance = np.broadcast_to(np.square(self.sigma), np.shape(tilts))
+        return tilts * variance, variance
+
+    def draw_tilted(self, tilts: Array, which: Indices, stream: Stream) -> Tensor:
+        shifts = to_tensor(tilts * self.sigma, stream.device).index_select(0, to_indices(which, stream.device))
+        return self.from_normal(shifts.add_(stream.normal(*shifts.shape)))
+
+
+def _finite(name: str, values: Any) -> Array:
+    try:
+        array = to_array(values).copy() if isinstance(values, torch.Tensor) else np.array(values, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an array of numbers") from error
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} holds NaN or infinity; every value must be finite")
+    return array
+
+
+def _square_root(covariance: Array) -> Array:
+    if covariance.ndim != 2 or covariance.shape[0] != covariance.shape[1]:
+        raise InputError(f"covariance must be a square matrix, not of shape {covariance.shape}")
+    size = np.abs(covariance).max(initial=0)
+    if np.abs(covariance - covariance.T).max(initial=0) > _ROUNDING * size:
+        raise InputError("covariance must be symmetric; pass the covariance itself, not a factor of it")
+    values, vectors = np.linalg.eigh(covariance)
+    if not size or values[0] < -_ROUNDING * values[-1]:
+        raise InputError("covariance must be positive semi-definite and not all 0")
+    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+
+
+STANDARD_NORMAL = Gaussian(1.0)

@@ -1,0 +1,45 @@
+"""Heavy-tailed noise."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nnrare.arrays import Array
+from nnrare.errors import InputError
+from nnrare.laws.base import Law, number_text, positive
+
+# The normal tail at this height, 1e-36, is about the least that float32 holds.
+_HIGHEST_NORMAL = 12.5
+
+
+class Pareto(Law):
+    """P(X > x) = (scale / x)^shape on each element, less its mean unless `centred` is false."""
+
+    heavy_tailed = True
+
+    def __init__(self, scale: float, shape: float, *, centred: bool = True) -> None:
+        self.scale, self.shape, self.centred = positive("scale", scale), positive("shape", shape), centred
+        if centred and self.shape <= 1:
+            raise InputError(f"a Pareto shape of {shape} has no mean to subtract; use a shape above 1")
+        self.offset = self.scale * self.shape / (self.shape - 1) if centred else 0.0
+
+    @property
+    def spec(self) -> str:
+        return f"pareto:{number_text(self.scale)},{number_text(self.shape)}" + ("" if self.centred else ",uncentred")
+
+    def from_normal(self, z: Tensor) -> Tensor:
+        tail = torch.erfc(z.clamp(max=_HIGHEST_NORMAL) * math.sqrt(0.5)) * 0.5
+        return torch.exp(tail.log() * (-1 / self.shape)) * self.scale - self.offset
+
+    def support(self) -> tuple[Array | float, Array | float]:
+        return self.scale - self.offset, math.inf
+
+    def log_tail(self, x: Array) -> Array:
+        """log P(X > x)."""
+        return -self.shape * np.log(np.maximum((x + self.offset) / self.scale, 1))
+
+    def height(self, log_tail: Array) -> Array:
+        """The value with this log tail probability."""
+        return self.scale * np.exp(-log_tail / self.shape) - self.offset

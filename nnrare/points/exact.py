@@ -1,0 +1,192 @@
+"""The exact search on one reduced network: its dominating points in order, and half-spaces that cover its failures.
+
+The points are those of Algorithms 1 and 2 in Bai, Huang, Lam and Zhao, "Over-conservativeness of variance-based
+efficiency criteria and probabilistic efficiency in rare-event simulation". Neuron bounds need a ball, and a tight one
+is much faster, so the search starts in the ball of a local search's point and moves to a larger one when it runs out.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from nnrare.arrays import Array
+from nnrare.networks.bounds import ball_bounds
+from nnrare.networks.dense import DenseNetwork
+from nnrare.points.cuts import TOLERANCE, Point
+from nnrare.points.local import Surface, local_points
+from nnrare.points.relaxation import HalfSpaces, Relaxation
+from nnrare.points.tree import Tree
+from nnrare.run import Progress
+
+if TYPE_CHECKING:
+    from nnrare.points.program import Program
+
+#: The default budget of a search in multiply-adds: a few minutes of one core.
+DEFAULT_WORK = 5e12
+
+# The first ball reaches just past the local search's point.
+_HEADROOM = 1.001
+# The next ball is sized for the points still wanted, taking their number to grow as this power of the distance
+# beyond the first. Starting again costs more than a ball that is somewhat too large, so the power is on the low side.
+_GROWTH_POWER = 2.2
+_GROWTHS = (1.1, 1.35)
+# Points further than this many times the first carry no probability at any noise level where failure is rare.
+_FARTHEST = 30.0
+# The balls of covers grow by this factor, and their trees are copied after this many nodes, then each doubling.
+_COVER_GROWTH = 1.08
+_FIRST_COPY = 32
+
+
+@dataclass(frozen=True)
+class Found:
+    """Points in order of distance.
+
+    Attributes:
+        radius: every failure within this distance lies in a point's half-space.
+        proven: whether the search ran to its end, and was not stopped by its budget or by the solver.
+    """
+
+    points: list[Point]
+    radius: float
+    proven: bool
+
+
+@dataclass(frozen=True)
+class Cover:
+    """Half-spaces that hold every failure: a tree's points and leaves, and the escapes from its neuron bounds.
+
+    Attributes:
+        nearest: the nearest failure, once it is proved.
+        finished: whether only a larger ball can improve on it.
+        work: the multiply-adds that its tree has cost so far.
+    """
+
+    leaves: HalfSpaces
+    escapes: HalfSpaces
+    nearest: Point | None
+    finished: bool
+    work: float
+
+
+class ExactSearch:
+    """Nothing here depends on the noise level or on the order of calls, so that one search can serve many."""
+
+    def __init__(self, network: DenseNetwork) -> None:
+        self.network = network
+        self._balls: dict[int, tuple[Relaxation, Tree, list[Cover]]] = {}
+        self._seconds_left: Callable[[], float] = lambda: math.inf
+
+    @cached_property
+    def wrong(self) -> Point | None:
+        """The origin, if it fails."""
+        origin = np.zeros(self.network.inputs)
+        margins = self.network(origin)
+        return Point(origin, int(margins.argmax())) if margins.max() >= 0 else None
+
+    @cached_property
+    def local(self) -> tuple[Array, int]:
+        """The failures that gradient search finds, nearest first, and the evaluations that it took."""
+        spent: list[int] = []
+        return local_points(Surface.of_network(self.network, spent.append)), sum(spent)
+
+    @cached_property
+    def first_radius(self) -> float:
+        if len(self.local[0]):
+            return _HEADROOM * float(np.linalg.norm(self.local[0][0]))
+        # No gradient leads to a failure, so start where the bounds first allow one.
+        low, high = 1e-12, 1e12
+        while high > _GROWTHS[0] * low:
+            middle = math.sqrt(low * high)
+            low, high = (low, middle) if ball_bounds(self.network, middle)[-1].high.max() >= 0 else (middle, high)
+        return high
+
+    def find(
+        self,
+        count: int,
+        *,
+        ratio: float | None = None,
+        solver: str = "tree",
+        seconds_left: Callable[[], float] = lambda: math.inf,
+        work: float = DEFAULT_WORK,
+        radius: float | None = None,
+        progress: Progress | None = None,
+    ) -> Found:
+        """Up to `count` points, ending before the first whose squared distance is over `ratio` times the last one's.
+
+        Args:
+            radius: the first ball's, in place of the local search's distance.
+        """
+        if self.wrong:
+            return Found([self.wrong], 0.0, True)
+        points: list[Point] = []
+        proved, radius = 0.0, radius or self.first_radius
+        while True:
+            search = _solver(solver)(self.network, Relaxation(self.network, radius), points, seconds_left)
+            while True:
+                points, proved = search.points, max(proved, search.proved)
+                if progress:
+                    progress("points", min(len(points), count), count)
+                if ended := _end(points, proved, count, ratio):
+                    return ended
+                if search.finished:
+                    break
+                if not seconds_left() or search.nodes * search.node_work > work:
+                    return Found(points, proved, False)
+                search.step()
+            work -= search.nodes * search.node_work
+            if proved < radius * (1 - TOLERANCE) or not seconds_left():
+                return Found(points, proved, False)
+            if radius > _FARTHEST * (points[0].distance if points else _FARTHEST * self.first_radius):
+                return Found(points, proved, True)
+            radius = _next_radius(points, radius, count)
+
+    def cover(self, ball: int, copy: int, seconds_left: Callable[[], float]) -> Cover:
+        """The cover of the `ball`-th ball, after `_FIRST_COPY * 2**copy` nodes or when its tree is finished."""
+        self._seconds_left = seconds_left
+        if ball not in self._balls:
+            relaxation = Relaxation(self.network, self.first_radius * _COVER_GROWTH**ball)
+            self._balls[ball] = relaxation, Tree(self.network, relaxation, [], lambda: self._seconds_left()), []
+        relaxation, tree, copies = self._balls[ball]
+        while len(copies) <= copy:
+            while not tree.finished and tree.nodes < _FIRST_COPY * 2 ** len(copies) and seconds_left():
+                tree.step()
+            nearest = tree.points[0] if tree.points else None
+            copies.append(Cover(tree.cover(), relaxation.escapes, nearest, tree.finished, tree.nodes * tree.node_work))
+        if not seconds_left():
+            del self._balls[ball]  # cut short by the clock, so not what another noise level would get
+        return copies[copy]
+
+    def first_cover_work(self) -> float:
+        """What the first cover will cost, without solving anything."""
+        *hidden, _ = ball_bounds(self.network, self.first_radius)
+        switching = sum(int(((layer.low < 0) & (layer.high > 0)).sum()) for layer in hidden)
+        return _FIRST_COPY * Tree.work_of(self.network.inputs + switching)
+
+
+def _solver(name: str) -> "type[Tree] | type[Program]":
+    if name == "tree":
+        return Tree
+    from nnrare.points.program import Program  # cvxpy takes a second to import
+
+    return Program
+
+
+def _end(points: list[Point], proved: float, count: int, ratio: float | None) -> Found | None:
+    """The result, if the count or the ratio rule ends the search here."""
+    following = [point.distance for point in points[1:]] + [proved]
+    for kept, (point, distance) in enumerate(zip(points, following, strict=False), 1):
+        if kept == count or (ratio is not None and distance**2 > ratio * point.distance**2):
+            return Found(points[:kept], max(distance, point.distance), True)
+    return None
+
+
+def _next_radius(points: list[Point], radius: float, count: int) -> float:
+    if not points:
+        return radius * _GROWTHS[0] ** 2
+    first = points[0].distance
+    wanted = first + max(radius - first, first / 10) * (count / len(points)) ** (1 / _GROWTH_POWER)
+    return float(np.clip(wanted, radius * _GROWTHS[0], radius * _GROWTHS[1]))

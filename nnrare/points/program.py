@@ -1,0 +1,75 @@
+"""The same search as a mixed-integer quadratic program, solved afresh for each point by SCIP through cvxpy.
+
+Each switching neuron has a binary variable, with its bounds as the big-M constants, and so has each rival.
+"""
+
+import math
+import warnings
+from collections.abc import Callable
+
+import cvxpy as cp
+import numpy as np
+
+from nnrare.networks.dense import DenseNetwork
+from nnrare.points.cuts import TOLERANCE, Point, cut_off, polish
+from nnrare.points.relaxation import Relaxation
+
+
+class Program:
+    """The search within one ball, after some earlier points. It offers what `Tree` does, a whole point at a step."""
+
+    def __init__(
+        self, network: DenseNetwork, relaxation: Relaxation, points: list[Point], seconds_left: Callable[[], float]
+    ) -> None:
+        self._network, self._relaxation, self._seconds_left = network, relaxation, seconds_left
+        self.points = list(points)
+        self.nodes, self.node_work = 0, 0.0
+        self.finished = not len(relaxation.branches)
+        self.proved = relaxation.radius if self.finished else 0.0
+
+    def step(self) -> None:
+        relaxation, cuts = self._relaxation, cut_off(self.points, self._network.inputs)
+        v = cp.Variable(relaxation.dim + relaxation.size)
+        x = v[: relaxation.dim]
+        rival = cp.Variable(len(relaxation.branches), boolean=True)
+        margins, offsets = relaxation.margins[relaxation.branches], relaxation.margin_offsets[relaxation.branches]
+        deepest = np.linalg.norm(margins[:, : relaxation.dim], axis=1) - offsets
+        deepest += np.maximum(-margins[:, relaxation.dim :], 0) @ relaxation.high
+        constraints = [cp.abs(x) <= 1, cp.sum(rival) == 1, margins @ v + offsets >= -cp.multiply(deepest, 1 - rival)]
+        if self.points:
+            constraints.append(cuts.normals @ x <= cuts.distances / relaxation.radius)
+        if relaxation.size:
+            on = cp.Variable(relaxation.size, boolean=True)
+            inputs, outputs = relaxation.inputs @ v + relaxation.input_offsets, v[relaxation.dim :]
+            constraints += [
+                outputs >= 0,
+                outputs >= inputs,
+                outputs <= cp.multiply(relaxation.high, on),
+                outputs <= inputs - cp.multiply(relaxation.low, 1 - on),
+            ]
+        program = cp.Problem(cp.Minimize(cp.sum_squares(x)), constraints)
+        status = self._solve(program)
+        self.nodes += 1
+        if status == cp.INFEASIBLE or (status == cp.OPTIMAL and program.value > 1):
+            self.finished, self.proved = True, relaxation.radius
+            return
+        point = None
+        if status == cp.OPTIMAL and x.value is not None and rival.value is not None:
+            branch = int(relaxation.branches[np.argmax(rival.value)])
+            point = polish(self._network, relaxation.radius * x.value, branch, cuts)
+        if point is None or point.distance * (1 - 10 * TOLERANCE) > relaxation.radius * math.sqrt(program.value):
+            # A time limit or a numerical failure proves nothing, least of all that no point exists.
+            self.finished = True
+            return
+        self.points.append(point)
+        self.proved = point.distance
+
+    def _solve(self, program: cp.Problem) -> str | None:
+        seconds = min(max(self._seconds_left(), 1e-3), 1e9)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # cvxpy warns of the inaccurate statuses that the caller handles
+            try:
+                program.solve(solver=cp.SCIP, scip_params={"limits/time": seconds})
+            except cp.SolverError:
+                return None
+        return program.status

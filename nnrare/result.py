@@ -1,0 +1,209 @@
+"""The one result that every method returns."""
+
+import html
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, Literal
+
+import numpy as np
+
+Status = Literal["guaranteed", "checked", "estimated", "extrapolated", "unreliable"]
+
+STATUS_MEANINGS: Mapping[str, str] = {
+    "guaranteed": "the interval holds at this sample size, and no failure region can have been missed",
+    "checked": "the diagnostics pass, and an independent method of another family agrees",
+    "estimated": "the diagnostics pass, but no second method has confirmed it: not enough to sign off",
+    "extrapolated": "read off a fitted tail: never enough to sign off",
+    "unreliable": "a diagnostic failed or methods disagree: do not act on this number",
+}
+
+_LN10 = math.log(10)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Diagnostics:
+    """Signs of whether to trust an estimate. For a particle method, a weight is one replicate's estimate.
+
+    Attributes:
+        effective_sample_size: how many equal weights would be as informative as the failures' weights.
+        largest_weight_share: the share of the estimate that the heaviest sample carries.
+        weight_tail_shape: the Pareto shape of the largest weights; above 0.7 their mean converges too slowly.
+        missed_share: the share of independently found failures that lie where this method does not sample.
+    """
+
+    effective_sample_size: float | None = None
+    largest_weight_share: float | None = None
+    weight_tail_shape: float | None = None
+    missed_share: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Examples:
+    """Flat offsets from the clean input (for a `Problem`, its own vectors), each None where none was found.
+
+    Attributes:
+        nearest: the smallest change found that fails.
+        typical: one draw of the noise, given that it fails.
+        mean: the mean of the noise, given that it fails.
+    """
+
+    nearest: np.ndarray | None = None
+    typical: np.ndarray | None = None
+    mean: np.ndarray | None = None
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Estimate:
+    """A failure probability, its interval, and what that interval means.
+
+    Attributes:
+        log_probability, log_interval: natural logarithms, which survive where the probability underflows.
+        status: a key of `STATUS_MEANINGS`.
+        samples: the size of the run that gave the interval; `evaluations` also counts searches, pilots and checks.
+        classes: the share of the failures that goes to each rival class, largest first.
+        distance: the Euclidean distance to the nearest failure found; `distance_proven` if none can be nearer.
+        confirmation: the independent run that `auto` compared with.
+        details: facts that only this method has, as JSON values.
+    """
+
+    method: str
+    log_probability: float
+    log_interval: tuple[float, float]
+    status: Status
+    confidence: float = 0.95
+    warnings: tuple[str, ...] = ()
+    samples: int = 0
+    hits: int = 0
+    evaluations: int = 0
+    seconds: float = field(default=0.0, compare=False)
+    diagnostics: Diagnostics = Diagnostics()
+    index: int | None = None
+    label: int | None = None
+    prediction: int | None = None
+    wrong_without_noise: bool = False
+    noise: str | None = None
+    classes: Mapping[int, float] = field(default_factory=dict)
+    distance: float | None = None
+    distance_proven: bool = False
+    confirmation: "Estimate | None" = None
+    details: Mapping[str, Any] = field(default_factory=dict)
+    examples: Examples = field(default=Examples(), compare=False)
+
+    def __post_init__(self) -> None:
+        # An unbiased estimate of a probability near 1 can exceed it.
+        low, middle, high = (
+            min(float(x), 0.0) for x in (self.log_interval[0], self.log_probability, self.log_interval[1])
+        )
+        object.__setattr__(self, "log_probability", middle)
+        object.__setattr__(self, "log_interval", (min(low, middle), max(high, middle)))
+
+    @property
+    def probability(self) -> float:
+        return math.exp(self.log_probability)
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """The upper end is 0 only for an event proved impossible, never by underflow."""
+        low, high = self.log_interval
+        return math.exp(low), max(math.exp(high), math.ulp(0.0)) if high > -math.inf else 0.0
+
+    @property
+    def log10_probability(self) -> float | None:
+        return _log10(self.log_probability)
+
+    @property
+    def log10_interval(self) -> tuple[float | None, float | None]:
+        return _log10(self.log_interval[0]), _log10(self.log_interval[1])
+
+    @property
+    def relative_half_width(self) -> float:
+        """What `rtol` limits; infinite when the estimate is 0."""
+        low, high = (bound - self.log_probability for bound in self.log_interval)
+        return (math.exp(high) - math.exp(low)) / 2 if self.log_probability > -math.inf and high < 700 else math.inf
+
+    def warned(self, *warnings: str) -> "Estimate":
+        return replace(self, warnings=(*self.warnings, *warnings))
+
+    def doubted(self, *warnings: str) -> "Estimate":
+        """This estimate, marked unreliable if there is any warning to give."""
+        return replace(self.warned(*warnings), status="unreliable") if warnings else self
+
+    def to_dict(self) -> dict[str, Any]:
+        """Strict JSON values for everything but `examples`."""
+        return {
+            "index": self.index,
+            "label": self.label,
+            "noise": self.noise,
+            "method": self.method,
+            "probability": self.probability,
+            "interval": list(self.interval),
+            "log10_probability": self.log10_probability,
+            "log10_interval": list(self.log10_interval),
+            "status": self.status,
+            "warnings": list(self.warnings),
+            "evaluations": self.evaluations,
+            "seconds": self.seconds,
+            "confidence": self.confidence,
+            "samples": self.samples,
+            "hits": self.hits,
+            "prediction": self.prediction,
+            "wrong_without_noise": self.wrong_without_noise,
+            "classes": {str(rival): share for rival, share in self.classes.items()},
+            "distance": self.distance,
+            "distance_proven": self.distance_proven,
+            "diagnostics": asdict(self.diagnostics),
+            "confirmation": self.confirmation and {key: self.confirmation.to_dict()[key] for key in _BRIEF},
+            "details": dict(self.details),
+        }
+
+    @classmethod
+    def from_dict(cls, record: Mapping[str, Any]) -> "Estimate":
+        """Read what `to_dict` wrote."""
+        low, middle, high = (
+            -math.inf if value is None else value * _LN10
+            for value in (record["log10_interval"][0], record["log10_probability"], record["log10_interval"][1])
+        )
+        return cls(
+            log_probability=middle,
+            log_interval=(low, high),
+            warnings=tuple(record.get("warnings", ())),
+            classes={int(rival): share for rival, share in record.get("classes", {}).items()},
+            diagnostics=Diagnostics(**record.get("diagnostics", {})),
+            confirmation=cls.from_dict(record["confirmation"]) if record.get("confirmation") else None,
+            **{key: record[key] for key in _STORED_AS_IS if key in record},
+        )
+
+    def __repr__(self) -> str:
+        low, high = map(scientific, self.log_interval)
+        return f"Estimate({scientific(self.log_probability)} in [{low}, {high}], {self.status}, by {self.method})"
+
+    def __str__(self) -> str:
+        from nnrare.report.text import describe
+
+        return describe(self)
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(str(self))}</pre>"
+
+
+_BRIEF = ("method", "probability", "interval", "log10_probability", "log10_interval", "status", "samples")
+_STORED_AS_IS = (
+    *("index", "label", "noise", "method", "status", "evaluations", "seconds", "confidence", "samples", "hits"),
+    *("prediction", "wrong_without_noise", "distance", "distance_proven", "details"),
+)
+
+
+def scientific(log_value: float, digits: int = 3) -> str:
+    """exp(log_value) as text, such as 4.27e-07, also where a float cannot hold it."""
+    if log_value == -math.inf:
+        return "0"
+    if math.log(0.01) <= log_value <= 0:
+        return f"{math.exp(log_value):#.{digits}g}"
+    exponent = math.floor(log_value / _LN10)
+    mantissa, carry = f"{math.exp(log_value - exponent * _LN10):.{digits - 1}e}".split("e")
+    return f"{mantissa}e{exponent + int(carry):+03d}"
+
+
+def _log10(log_value: float) -> float | None:
+    return log_value / _LN10 if log_value > -math.inf else None

@@ -1,0 +1,32 @@
+"""Exact intervals for a count of hits."""
+
+import math
+from functools import cache
+
+from scipy.special import betainccinv, betaincinv
+
+from nnrare.stats.normal import two_sided
+
+
+def clopper_pearson(hits: int, trials: int, confidence: float) -> tuple[float, float]:
+    """The exact two-sided interval.
+
+    It holds for a fixed number of trials, and also when sampling stops at a set number of hits or of trials,
+    whichever comes first: at the k-th hit, the exact negative binomial interval has this lower end and a lower top.
+    """
+    side = (1 - confidence) / 2
+    low = float(betaincinv(hits, trials - hits + 1, side)) if hits else 0.0
+    high = float(betainccinv(hits + 1, trials - hits, side)) if hits < trials else 1.0
+    return low, high
+
+
+@cache
+def hits_needed(rtol: float, confidence: float) -> int:
+    """The least count of hits whose exact interval has a relative half-width within `rtol`, however rare they are."""
+    hits = math.ceil((two_sided(confidence) / rtol) ** 2)
+    while True:
+        trials = hits * 10**6
+        low, high = clopper_pearson(hits, trials, confidence)
+        if (high - low) / 2 <= rtol * hits / trials:
+            return hits
+        hits += 1 + hits // 1000

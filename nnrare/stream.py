@@ -1,0 +1,59 @@
+"""Random numbers with exact tails, apart from every global generator."""
+
+import hashlib
+import math
+
+import numpy as np
+import torch
+from scipy.special import ndtri
+from torch import Tensor
+
+from nnrare.arrays import to_indices, to_tensor
+
+# A float32 uniform cannot reach the far normal tail, so draws beyond this one (4.0 sigma) are made again in float64.
+_BODY = 1 - 2.0**-14
+# The share of uniforms that round to a float32 beyond _BODY.
+_TAIL_MASS = 2.0**-14 - 2.0**-25
+_TAIL_START = -float(ndtri(_TAIL_MASS / 2))
+
+
+class Stream:
+    """One reproducible source of randomness, named by a seed and any further keys.
+
+    Attributes:
+        device: where `normal` and `uniform` put their tensors.
+        numpy: the float64 generator, for weights, choices and conditional tails.
+    """
+
+    def __init__(self, *key: object, device: torch.device) -> None:
+        digest = hashlib.sha256(repr(key).encode()).digest()
+        self.device = device
+        self.numpy = np.random.Generator(np.random.SFC64(int.from_bytes(digest, "little")))
+        # torch's CPU generator keeps 32 bits of its seed and is slower, so it serves accelerators only.
+        self._torch = None
+        if device.type != "cpu":
+            self._torch = torch.Generator(device).manual_seed(int.from_bytes(digest[:7], "little"))
+
+    def normal(self, *shape: int) -> Tensor:
+        """Standard normal draws, float32, right in the tails."""
+        count = math.prod(shape)
+        if self._torch is None:
+            signed = self.numpy.bit_generator.random_raw((count + 1) // 2).view(np.int32)[:count].astype(np.float32)
+            signed *= np.float32(2.0**-31)
+            far = to_indices(np.flatnonzero(np.abs(signed) > _BODY), self.device)
+            draws = torch.from_numpy(signed).erfinv_().mul_(math.sqrt(2))
+        else:
+            draws = torch.randn(count, generator=self._torch, device=self.device, dtype=torch.float32)
+            far = (draws.abs() > _TAIL_START).nonzero()[:, 0]
+        if len(far):
+            heights = -ndtri(_TAIL_MASS / 2 * (1 - self.numpy.random(len(far))))
+            draws[far] = to_tensor(heights, self.device).copysign(draws[far])
+        return draws.view(shape)
+
+    def uniform(self, *shape: int) -> Tensor:
+        """Uniform draws on [0, 1), float32: for accept-or-reject steps, too coarse to invert into a tail."""
+        return to_tensor(self.numpy.random(shape, dtype=np.float32), self.device)
+
+    def log_uniform(self, count: int) -> np.ndarray:
+        """Logarithms of uniform draws, float64."""
+        return -self.numpy.standard_exponential(count)

@@ -15,7 +15,7 @@ from nnrare.datasets.delimited import Table, is_missing, is_text, read_table
 from nnrare.errors import InputError, NnrareWarning
 
 # A spreadsheet's closing row, which would pass for the largest value.
-_SUMMARY = re.compile(r"(grand |sub)?totals?|sum|mean|average|max(imum)?|min(imum)?|count", re.IGNORECASE)
+_SUMMARY = re.compile(r"mean|average|max(imum)?|min(imum)?|count", re.IGNORECASE)
 _SHOWN_CHOICES = 12
 
 

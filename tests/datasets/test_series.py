@@ -37,7 +37,7 @@ def test_several_series_need_a_choice(tmp_path):
 
 def test_what_is_left_out_is_announced(tmp_path):
     with pytest.warns(NnrareWarning, match="line 6 is a summary"):
-        assert read(tmp_path, "run,loss\n1,3.25\n2,10.05\n3,-0.5\n4,7.75\nTotal,20.55\n", "loss") == VALUES
+        assert read(tmp_path, "run,loss\n1,3.25\n2,10.05\n3,-0.5\n4,7.75\nMax,10.05\n", "loss") == VALUES
     with pytest.warns(NnrareWarning, match="start on line 3"):
         assert read(tmp_path, "loss\nfailed\n3.25\n10.05\n-0.5\n7.75\n") == VALUES
     with pytest.warns(NnrareWarning, match="1 missing"):

@@ -1,0 +1,49 @@
+"""nnrare tail"""
+
+import json
+
+import click
+
+from nnrare.cli import options
+
+
+@click.command()
+@click.argument("file")
+@click.option("--level", "levels", type=float, multiple=True, help="Estimate the chance of this or more. Repeatable.")
+@click.option("--column", metavar="NAME", help="Which column or array: a name, or a position from 0.")
+@click.option("--negate", is_flag=True, help="Fit minus the values, for a lower tail; negate the levels to match.")
+@click.option("--skip-missing", is_flag=True, help="Leave out empty cells and NaN instead of refusing them.")
+@click.option("--quantile", type=float, help="Start the tail at this sample quantile, such as 0.999.")
+@click.option("--threshold", type=float, help="Start the tail at this value.  [default: where the shape settles]")
+@click.option("--confidence", type=float, default=0.95, show_default=True, help="Of the intervals.")
+@click.option("--plot", metavar="FIGURE.png", help="Save the fit, mean-residual and threshold-stability plots.")
+@options.json_option
+def command(
+    file: str,
+    levels: tuple[float, ...],
+    column: str | None,
+    negate: bool,
+    skip_missing: bool,
+    quantile: float | None,
+    threshold: float | None,
+    confidence: float,
+    plot: str | None,
+    as_json: bool,
+) -> None:
+    """Fit the tail of any simulator's saved output.
+
+    FILE is .npy, .npz or a text table, with one value for each independent run. The chance of reaching a --level is
+    extrapolated from a generalised Pareto fit, so it is a guide and never a proof.
+    """
+    from nnrare.datasets.series import read_series
+    from nnrare.study.tails import fit_tail
+
+    values = read_series(file, column, skip_missing=skip_missing)
+    tail = fit_tail(
+        -values if negate else values, levels, quantile=quantile, threshold=threshold, confidence=confidence
+    )
+    if plot:
+        tail.plot(plot)
+    click.echo(json.dumps(tail.to_dict(), allow_nan=False) if as_json else str(tail))
+    if not levels and not as_json:
+        click.echo("\nAdd --level VALUE for the chance of reaching a value.", err=True)

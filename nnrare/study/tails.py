@@ -1,0 +1,98 @@
+"""Peaks over threshold on values that some other simulator has saved."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.stats import poisson
+
+from nnrare.arrays import Array
+from nnrare.errors import InputError
+from nnrare.estimators.pot import extrapolate
+from nnrare.problems.benchmark import numbers
+from nnrare.result import Estimate
+from nnrare.settings import Settings
+from nnrare.stats.gpd import NoFit, TailFit
+from nnrare.stats.peaks import Peaks, ThresholdRule
+
+FORMAT = 1
+# Exceedances count as clustered when independent values would sit side by side so often with at most this chance.
+_CLUSTERING_CHANCE = 1e-4
+
+
+@dataclass(frozen=True)
+class Tail:
+    """A sample's fitted tail, None if it has none, and the chance of reaching each level."""
+
+    values: Array = field(repr=False)
+    fit: TailFit | None
+    estimates: dict[float, Estimate]
+    warnings: tuple[str, ...]
+    confidence: float
+
+    def to_dict(self) -> dict[str, Any]:
+        fit = self.fit and {
+            **{name: getattr(self.fit, name) for name in ("threshold", "exceedances", "shape", "shape_error", "scale")},
+            "end": self.fit.end if math.isfinite(self.fit.end) else None,
+        }
+        results = [{"level": level, **estimate.to_dict()} for level, estimate in self.estimates.items()]
+        sample = {"count": len(self.values), "largest": float(self.values.max())}
+        return {"format": FORMAT, **sample, "fit": fit, "warnings": list(self.warnings), "results": results}
+
+    def plot(self, path: str | Path) -> None:
+        """Save the fitted tail, the mean-residual plot and the threshold-stability plot as one figure."""
+        from nnrare.report.tails import save_tail_figure
+
+        save_tail_figure(self, Path(path))
+
+    def __str__(self) -> str:
+        from nnrare.report.tails import describe_tail
+
+        return describe_tail(self)
+
+
+def fit_tail(
+    values: Any,
+    levels: float | Sequence[float] = (),
+    *,
+    quantile: float | None = None,
+    threshold: float | None = None,
+    confidence: float = 0.95,
+) -> Tail:
+    """Fit the upper tail of independent values, and extrapolate the chance of one at or above each level.
+
+    Args:
+        quantile, threshold: where the tail begins; with neither, where the fitted shape has settled.
+    """
+    Settings(confidence=confidence)
+    sample = numbers("values", values).squeeze()
+    if sample.ndim != 1 or not len(sample):
+        raise InputError(f"values must be one series of numbers, not of shape {sample.shape}; give one for each run")
+    heights = numbers("level", [levels] if isinstance(levels, Real) else levels).ravel().tolist()
+    if threshold is not None and any(level <= threshold for level in heights):
+        raise InputError(f"the threshold {threshold:g} must be below every level; lower it, or leave it out")
+    peaks = Peaks(ThresholdRule(threshold=threshold, quantile=quantile))
+    peaks.add(sample)
+    try:
+        fit = peaks.fit()
+        warnings = _dependence(sample, fit)
+    except NoFit as error:
+        fit, warnings = None, (f"no tail was fitted: {error}",)
+    estimates = {level: extrapolate(peaks, level, int((sample >= level).sum()), confidence) for level in heights}
+    return Tail(sample, fit, estimates, warnings, confidence)
+
+
+def _dependence(values: Array, fit: TailFit) -> tuple[str, ...]:
+    steps, above = np.diff(values), values > fit.threshold
+    pairs, expected = int((above[1:] & above[:-1]).sum()), fit.exceedances**2 / len(values)
+    is_sorted = (steps >= 0).all() or (steps <= 0).all()
+    if is_sorted or poisson.sf(pairs - 1, expected) > _CLUSTERING_CHANCE:
+        return ()
+    return (
+        f"large values come in clusters ({pairs:,} follow another, against {expected:.1f} by chance), so the intervals "
+        "are too narrow; save one value for each independent run",
+    )

@@ -1,0 +1,107 @@
+"""A comparison as CSV, as JSON, and as a figure."""
+
+import csv
+import io
+import json
+import textwrap
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import NullFormatter
+
+from nnrare.errors import InputError
+from nnrare.report.canvas import BLUE, FIGURE_SUFFIXES, RED, canvas
+from nnrare.report.comparison import heading
+from nnrare.study.export import inert
+
+if TYPE_CHECKING:
+    from nnrare.study.comparison import Comparison
+
+# The figure shows estimates down to this share of the reference; lower ones, and zeros, sit on its edge.
+_LOWEST_SHOWN = 1e-3
+_TITLE_LETTERS = 110
+
+
+def check_destination(path: Path) -> None:
+    """Refuse now what could not be written after a long run."""
+    suffixes = (".csv", ".json", *FIGURE_SUFFIXES)
+    if path.suffix.lower() not in suffixes:
+        raise InputError(f"cannot tell what to write to {path}; end its name in {', '.join(suffixes)}")
+    if not path.parent.is_dir():
+        raise InputError(f"there is no folder {path.parent}; make it, or choose another place")
+
+
+def save_comparison(comparison: "Comparison", path: Path) -> None:
+    check_destination(path)
+    suffix = path.suffix.lower()
+    if suffix in FIGURE_SUFFIXES:
+        return _save_figure(comparison, path)
+    text = _as_csv(comparison) if suffix == ".csv" else json.dumps(comparison.to_dict(), allow_nan=False) + "\n"
+    try:
+        path.write_text(text, encoding="utf-8", newline="")
+    except OSError as error:
+        raise InputError(f"cannot write {path} ({error.strerror}); choose another place") from error
+
+
+def _as_csv(comparison: "Comparison") -> str:
+    shared = {"reference": comparison.reference and comparison.reference.probability, "problem": comparison.title}
+    rows = [{**row, **shared, "not_applicable": None} for row in comparison.rows()]
+    rows += [{"method": name, **shared, "not_applicable": reason} for name, reason in comparison.refusals.items()]
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(rows[0]))
+    writer.writeheader()
+    writer.writerows({name: inert(cell) for name, cell in row.items()} for row in rows)
+    return text.getvalue()
+
+
+def _save_figure(comparison: "Comparison", path: Path) -> None:
+    if not comparison.scores:
+        raise InputError("there is nothing to plot, since none of the methods applies; choose others")
+    names = [score.method for score in comparison.scores]
+    widths, height = (5 + 0.07 * max(map(len, names)), 3.2), 1.7 + 0.38 * len(names)
+    with canvas(path, widths, height, share_y=True) as (left, right):
+        draw_runs(left, comparison)
+        _draw_errors(right, comparison)
+        left.figure.suptitle(textwrap.fill(heading(comparison), _TITLE_LETTERS), fontsize=10, parse_math=False)
+        left.figure.legend(loc="outside lower center", ncols=4, fontsize=8, frameon=False)
+
+
+def draw_runs(axes: Axes, comparison: "Comparison") -> None:
+    """Every run's estimate as a dot, one method to a line."""
+    scores = comparison.scores
+    values = np.array([[run.probability for run in score.runs] for score in scores])
+    flagged = np.array([[run.status == "unreliable" for run in score.runs] for score in scores])
+    places = np.arange(len(scores))[:, None] + np.linspace(-0.25, 0.25, values.shape[1])
+    positive = values[values > 0]
+    centre = comparison.reference.probability if comparison.reference else np.median(positive) if len(positive) else 1
+    edge = max(positive.min(initial=centre) / 1.3, centre * _LOWEST_SHOWN)
+    shown = values >= edge
+    for chosen, marker, colour, label in (
+        (shown & ~flagged, ".", BLUE, "a run"),
+        (shown & flagged, "x", RED, "flagged unreliable"),
+        (~shown, "<", "grey", "0, or off the scale"),
+    ):
+        if chosen.any():
+            axes.plot(np.maximum(values, edge)[chosen], places[chosen], marker, color=colour, markersize=4, label=label)
+    if comparison.reference:
+        axes.axvline(centre, color="black", linestyle="--", linewidth=1, label="reference")
+    axes.set_yticks(range(len(scores)), [score.method for score in scores], fontsize=9, parse_math=False)
+    axes.set(xlabel="estimate", ylim=(len(scores) - 0.5, -0.5))
+    if values.max() > 5 * edge:
+        axes.set_xscale("log")
+        axes.xaxis.set_minor_formatter(NullFormatter())
+
+
+def _draw_errors(axes: Axes, comparison: "Comparison") -> None:
+    scores = comparison.scores
+    if comparison.reference:
+        errors, label = [score.error or 0.0 for score in scores], "root mean square relative error"
+    else:
+        errors, label = [score.spread.deviation / (score.spread.mean or 1) for score in scores], "deviation over mean"
+    axes.barh(range(len(scores)), errors, 0.5, color=BLUE)
+    axes.set_xlabel(label)
+    if positive := [error for error in errors if error]:
+        axes.set(xscale="log", xlim=(min(positive) / 4, max(positive) * 3))
+        axes.xaxis.set_minor_formatter(NullFormatter())

@@ -21,6 +21,12 @@ METHODS = {
     "subset": "subset:Subset",
     "smc": "smc:SequentialMonteCarlo",
     "big-jump": "big_jump:BigJump",
+    "tilting": "tilting:Tilting",
+    "minimax": "minimax:Minimax",
+    "glasserman-wang": "glasserman_wang:GlassermanWang",
+    "dynamic": "dynamic:Dynamic",
+    "bracket": "bracket:Bracket",
+    "long-service": "long_service:LongService",
     "asmussen-kroese": "asmussen_kroese:AsmussenKroese",
     "pot": "pot:PeaksOverThreshold",
 }

@@ -14,10 +14,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NoReturn, TypeVar
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
+from nnrare.arrays import Array
 from nnrare.errors import InputError
 from nnrare.estimators import Estimator, parse_method
 from nnrare.estimators.solve import solve
@@ -94,6 +96,12 @@ class Workspace:
         path = self.out / f"{name}.png"
         figure.savefig(path, dpi=_DOTS_PER_INCH)
         self.announce(path)
+
+
+def select(rows: Sequence[Mapping[str, Any]], *columns: str, **where: object) -> list[Array]:
+    """These columns of the rows that have these values, ready to plot. A missing cell is NaN."""
+    kept = [row for row in rows if all(row[key] == value for key, value in where.items())]
+    return [np.array([row.get(column) for row in kept], dtype=np.float64) for column in columns]
 
 
 Experiment = Callable[[Workspace], None]

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from nnrare.arrays import Array, to_array
 from nnrare.errors import InputError
+from nnrare.estimators import Estimator, parse_method
 from nnrare.problems.base import Problem
 
 
@@ -23,6 +24,13 @@ class Benchmark(Problem):
     @property
     def exact(self) -> float | None:
         return None if self.log_exact is None else math.exp(self.log_exact)
+
+    def specialists(self) -> tuple[Estimator, ...]:
+        return tuple(map(parse_method, self._specialist_names()))
+
+    def _specialist_names(self) -> tuple[str, ...]:
+        """By name, since each of those methods imports the problem that it serves."""
+        return ()
 
 
 def whole(name: str, value: object, most: int) -> int:

@@ -69,6 +69,9 @@ class GaussianPolyhedron(Benchmark):
     def log_exact(self) -> float | None:
         return log_box(self.low, self.high, self.faces @ self.faces.T)
 
+    def _specialist_names(self) -> tuple[str, ...]:
+        return ("minimax",)
+
     def dominating_tilts(self, count: int, ratio: float | None) -> Array | None:
         """A convex event has one dominating point."""
         normals, levels = np.vstack([self.faces, -self.faces]), np.append(self.low, -self.high)

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from nnrare.arrays import Array, to_tensor
 from nnrare.errors import InputError
-from nnrare.laws import STANDARD_NORMAL, as_law
+from nnrare.laws import STANDARD_NORMAL, Pareto, as_law
 from nnrare.laws.base import positive
 from nnrare.laws.exponential import Exponential
 from nnrare.problems.benchmark import Benchmark, finite, whole
@@ -68,10 +68,15 @@ class TandemQueue(Benchmark):
     def services(self) -> int:
         return self.queues * self.customers
 
+    @property
+    def visit_chances(self) -> Array:
+        """The chance that a customer gets as far as each queue."""
+        return self.onward ** np.arange(self.queues, dtype=np.float64)
+
     @cached_property
     def route_heights(self) -> Array:
         """A customer visits each queue whose height their route's normal exceeds."""
-        return -ndtri(self.onward ** np.arange(self.queues, dtype=np.float64))
+        return -ndtri(self.visit_chances)
 
     def _score(self, z: Tensor) -> Tensor:
         service, route, gaps = z.split([self.services, self.customers, self.customers - 1], 1)
@@ -87,6 +92,9 @@ class TandemQueue(Benchmark):
             now = torch.where(visiting, leaving, now)
         return now - arrivals - self.level
 
+    def _specialist_names(self) -> tuple[str, ...]:
+        return ("long-service",) if isinstance(self.service, Pareto) else ()
+
     @cached_property
     def log_exact(self) -> float | None:
         """Known for a lone customer, who never waits."""
@@ -95,5 +103,5 @@ class TandemQueue(Benchmark):
         tails = [log_sum_tail(self.service, visits, self.level) for visits in range(1, self.queues + 1)]
         if None in tails:
             return None
-        shares = -np.diff(self.onward ** np.arange(self.queues, dtype=np.float64), append=0)
+        shares = -np.diff(self.visit_chances, append=0)
         return min(float(logsumexp(np.array(tails), b=shares)), 0.0)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from nnrare.arrays import Array
 from nnrare.errors import InputError
-from nnrare.laws import STANDARD_NORMAL
+from nnrare.laws import STANDARD_NORMAL, Pareto
 from nnrare.laws.base import positive
 from nnrare.points.rate_function import RatePoint, Region, dominating_set
 from nnrare.problems.benchmark import Benchmark, finite, whole
@@ -69,6 +69,11 @@ class Sum(Steps):
 
     def regions(self) -> list[Region]:
         return [Region(np.full((1, self.steps), float(sign)), np.array([sign * level])) for sign, level in self.sides]
+
+    def _specialist_names(self) -> tuple[str, ...]:
+        if isinstance(self.law, Pareto):
+            return ("asmussen-kroese",) if self.lower is None else ()
+        return ("glasserman-wang",) if self.dominating_set(1) else ()
 
     @cached_property
     def log_exact(self) -> float | None:

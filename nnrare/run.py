@@ -4,6 +4,8 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -51,7 +53,6 @@ class Run:
         self.settings = settings
         self.device = find_device(settings.device)
         self.stream = Stream(settings.seed, *key, device=self.device)
-        self.rtol = settings.rtol or DEFAULT_RTOL
         self.confidence = settings.confidence
         self.evaluations = 0
         self.nans = 0
@@ -70,6 +71,10 @@ class Run:
     @property
     def seconds(self) -> float:
         return time.perf_counter() - self._started
+
+    @property
+    def rtol(self) -> float:
+        return self.settings.rtol or DEFAULT_RTOL
 
     @property
     def target_error(self) -> float:
@@ -106,6 +111,15 @@ class Run:
             yield
         finally:
             self._budget, self._deadline = saved
+
+    @contextmanager
+    def asking(self, **changes: Any) -> Iterator[None]:
+        """Change what the work inside is asked for: `rtol`, `samples`, `limit` or `scout`."""
+        saved, self.settings = self.settings, replace(self.settings, **changes)
+        try:
+            yield
+        finally:
+            self.settings = saved
 
     def report(self, stage: str, done: int, total: int | None = None) -> None:
         if self._progress:

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable
 
+import numpy as np
+
 from nnrare.arrays import Array
 from nnrare.result import Diagnostics, Estimate
 from nnrare.run import Run
@@ -59,7 +61,7 @@ def average(
     *,
     relative_variance: float | None = None,
     error: float | None = None,
-    stage: str | None = None,
+    weights: Weights | None = None,
 ) -> Weights:
     """Make the final run: `samples` values, or a fresh run sized from a pilot.
 
@@ -69,22 +71,20 @@ def average(
     Args:
         relative_variance: one value's, if a pilot has already measured it.
         error: the relative standard error to reach, instead of what the settings ask for.
+        weights: a run to go on with.
     """
-    stage = stage or method
+    weights = weights or Weights()
     if run.settings.samples and error is None:
-        return collect(sampler, run, run.settings.samples, stage=stage)
+        return collect(sampler, run, run.settings.samples, weights, method)
     error = error or run.target_error
     if relative_variance is None:
         with run.share(0.2):
             relative_variance = pilot(sampler, run).relative_variance
-    weights = Weights()
-    while not run.exhausted:
-        planned = min(samples_needed(relative_variance, error), 2**62)
-        collect(sampler, run, max(math.ceil(planned) - weights.count, weights.count // 4), weights, stage)
-        if _half_width(weights, weights.relative_error, run) <= error * two_sided(run.confidence) and not faults(
-            weights
-        ):
-            break
+    while not run.exhausted and (_half_width(weights, run) > error * two_sided(run.confidence) or faults(weights)):
+        planned = math.ceil(min(samples_needed(relative_variance, error), 2**62))
+        # A variance that one large weight has inflated often falls again, so a run grows by steps.
+        size = np.clip(planned - weights.count, weights.count // 4, 3 * weights.count) if weights.count else planned
+        collect(sampler, run, int(size), weights, method)
         relative_variance = weights.relative_variance
     return weights
 
@@ -111,7 +111,7 @@ def diagnose(weights: Weights) -> Diagnostics:
 
 def averaged(method: str, weights: Weights, run: Run) -> Estimate:
     """The mean with its central-limit interval, taken on the log scale since the error is skewed upwards."""
-    reach = _half_width(weights, weights.relative_error, run)
+    reach = _half_width(weights, run)
     estimate = Estimate(
         method=method,
         log_probability=weights.log_mean,
@@ -129,6 +129,6 @@ def averaged(method: str, weights: Weights, run: Run) -> Estimate:
     return estimate.doubted(*(fault + advice for fault in faults(weights)))
 
 
-def _half_width(weights: Weights, relative_error: float, run: Run) -> float:
+def _half_width(weights: Weights, run: Run) -> float:
     # Equal values do not prove a variance of 0: a share of about 3/n may behave otherwise, unseen.
-    return max(two_sided(run.confidence) * relative_error, 3 / max(weights.count, 1))
+    return max(two_sided(run.confidence) * weights.relative_error, 3 / max(weights.count, 1))

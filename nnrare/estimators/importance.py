@@ -1,8 +1,4 @@
-"""Importance sampling from any proposal, with a test for the failure regions that the proposal misses.
-
-A proposal's own samples cannot show where it never goes. Failures found another way can: at a failure x, the weight
-w(x) over the estimate says how many samples it takes to visit x's neighbourhood once.
-"""
+"""Importance sampling from any proposal, with a test for the failure regions that the proposal misses."""
 
 import math
 from dataclasses import replace
@@ -28,6 +24,7 @@ SCOUTING_SHARE = 0.3
 # A missed share is a fault when it is this large and also a fair part of the interval's half-width.
 _SMALLEST_MISSED = 0.01
 _MISSED_OVER_HALF_WIDTH = 0.5
+_WIDEST = 0.3
 
 
 class Proposal(Protocol):
@@ -55,26 +52,23 @@ def sampler(proposal: Proposal, run: Run, portrait: Portrait | None = None) -> S
 
 
 def weigh(
-    method: str, proposal: Proposal, run: Run, *, relative_variance: float | None = None, error: float | None = None
+    method: str, proposal: Proposal, run: Run, failures: Tensor | None, *, error: float | None = None
 ) -> tuple[Estimate, Weights]:
-    """The final run alone; see `averaging.average` for the options."""
-    if relative_variance is None and not run.settings.samples:
-        relative_variance = pilot_variance(proposal, run)
+    """A pilot and the final run, with `failures` from the normal space as its witnesses. Pass the result to `tested`."""
+    relative_variance = None
+    if not run.settings.samples:
+        with run.share(0.2):
+            relative_variance = pilot(sampler(proposal, run), run).relative_variance
     portrait = Portrait(proposal.problem, run)
-    weights = average(method, sampler(proposal, run, portrait), run, relative_variance=relative_variance, error=error)
+    weights = Weights(None if failures is None else weights_at(proposal, failures))
+    sample = sampler(proposal, run, portrait)
+    average(method, sample, run, relative_variance=relative_variance, error=error, weights=weights)
     return portrait.paint(averaged(method, weights, run)), weights
-
-
-def pilot_variance(proposal: Proposal, run: Run) -> float:
-    with run.share(0.2):
-        return pilot(sampler(proposal, run), run).relative_variance
 
 
 def importance_sample(method: str, problem: Problem, proposal: Proposal, run: Run) -> Estimate:
     """Sample, weigh, and test against a scouting run's failures."""
-    failures = scouted_failures(problem, run)
-    estimate, weights = weigh(method, proposal, run)
-    return tested(estimate, weights, proposal, failures, run)
+    return tested(*weigh(method, proposal, run, scouted_failures(problem, run)), run)
 
 
 def scouted_failures(problem: Problem, run: Run) -> Tensor | None:
@@ -90,17 +84,13 @@ def weights_at(proposal: Proposal, failures: Tensor) -> Array:
     return proposal.log_weights(proposal.problem.law.from_normal(failures))
 
 
-def tested(estimate: Estimate, weights: Weights, proposal: Proposal, failures: Tensor | None, run: Run) -> Estimate:
-    """Record the share of `failures` that the run cannot have seen, widen the interval by it, and flag it if large."""
-    if not weights.hits:
-        return estimate
-    if failures is None:
+def tested(estimate: Estimate, weights: Weights, run: Run) -> Estimate:
+    """Record the share of witnesses that the run cannot have seen, widen the interval by it, and flag it if large."""
+    missed = weights.missed_share
+    if missed is None:
         untested = "no independent failures were found, so regions that the proposal misses would go unnoticed"
-        return estimate.warned(untested) if run.settings.scout else estimate
-    # A sample there would have moved the estimate by more than this, and been the largest by far.
-    half_width = max(two_sided(run.confidence) * weights.relative_error, 1 / weights.count)
-    unseen = max(weights.log_total + math.log(half_width), weights.log_largest + 1)
-    missed = float((weights_at(proposal, failures) > unseen).mean())
+        return estimate.warned(untested) if run.settings.scout and weights.hits else estimate
+    half_width = min(two_sided(run.confidence) * weights.relative_error, _WIDEST)
     serious = missed > max(_SMALLEST_MISSED, _MISSED_OVER_HALF_WIDTH * half_width)
     # A large share is itself rough, so then allow for odds three times as high.
     odds = (3 if serious else 1) * missed / (1 - missed) if missed < 1 else math.inf

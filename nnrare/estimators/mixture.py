@@ -68,7 +68,7 @@ class Mixture:
         # The Bernstein interval is wider by a known factor, and a little more for its second term.
         tighter = 0.85 * two_sided(run.confidence) / math.sqrt(2 * log_term)
         error = run.target_error * tighter if self.interval == "bernstein" and not run.settings.samples else None
-        estimate, weights = weigh(self.name, proposal, run, error=error)
+        estimate, weights = weigh(self.name, proposal, run, failures, error=error)
         if weights.hits:
             log_largest = float((-tiltable_law(view).rate(proposal.tilts) - np.log(proposal.shares)).max())
             reaches = {
@@ -79,7 +79,7 @@ class Mixture:
             details = {f"{kind}_interval": [math.exp(end) for end in ends] for kind, ends in intervals.items()}
             estimate = replace(estimate, log_interval=intervals[self.interval], details=details)
         estimate = replace(estimate, details={"points": len(tilts), **estimate.details})
-        return tested(estimate, weights, proposal, failures, run)
+        return tested(estimate, weights, run)
 
     def _tilts(self, problem: Problem, run: Run) -> tuple[Array, bool, list[str]]:
         """The tilts, whether the first is a proved nearest failure, and any warnings."""

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 import torch
@@ -29,6 +30,8 @@ _HEADROOM = 1.15
 _FEWEST_EFFECTIVE = 6
 _LARGEST_SHARE = 0.35
 _MOST_KEPT = 2048
+# A step holds about this many copies of its particles.
+_COPIES = 4
 
 
 class Replicates(ABC):
@@ -41,6 +44,8 @@ class Replicates(ABC):
 
     name: str
     family: Family
+    #: The least and greatest size of a replicate.
+    sizes: tuple[int, int]
 
     def __init__(self, scouting: Scouting, run: Run, size: int) -> None:
         self.scouting, self.run, self.size = scouting, run, size
@@ -48,10 +53,35 @@ class Replicates(ABC):
         self.failures: Tensor | None = None
         self._portrait = Portrait(scouting.landscape.problem, run)
 
-    @property
+    @classmethod
+    def sized(cls, scouting: Scouting, run: Run, error: float | None = None) -> Self:
+        """With replicates of such a size that the first ones come near this error, or else what the settings ask."""
+        most = max(min(cls.sizes[1], MOST_ELEMENTS // (_COPIES * scouting.landscape.problem.dim)), 2)
+        least = min(cls.sizes[0], most)
+        if error is None and (samples := run.settings.samples):
+            count = max(min(FIRST_REPLICATES, samples // least), math.ceil(samples / most), 2)
+            return cls(scouting, run, math.ceil(samples / count))
+        wanted = cls.variance_guess(scouting) / (error or run.target_error) ** 2
+        affordable = 0.45 * run.remaining / cls.particle_cost(scouting)
+        return cls(scouting, run, int(np.clip(min(wanted, affordable) / FIRST_REPLICATES, least, most)))
+
+    @staticmethod
     @abstractmethod
+    def variance_guess(scouting: Scouting) -> float:
+        """A low guess at one replicate's relative variance times its size."""
+
+    @staticmethod
+    @abstractmethod
+    def particle_cost(scouting: Scouting) -> int:
+        """One replicate's evaluations over its size."""
+
+    @property
     def cost(self) -> int:
-        """Evaluations for one replicate."""
+        return self.size * self.particle_cost(self.scouting)
+
+    @property
+    def first_price(self) -> int:
+        return FIRST_REPLICATES * self.cost
 
     @abstractmethod
     def _simulate(self, groups: int) -> tuple[Array, Tensor] | None:
@@ -61,7 +91,7 @@ class Replicates(ABC):
         """Run `count` more replicates, or as many as the budget allows."""
         problem, run = self.scouting.landscape.problem, self.run
         total = self.weights.count + count
-        at_once = max(MOST_ELEMENTS // (4 * self.size * problem.dim), 1)
+        at_once = max(MOST_ELEMENTS // (_COPIES * self.size * problem.dim), 1)
         while groups := min(total - self.weights.count, at_once, self.affordable):
             run.report(self.name, self.weights.count, total)
             if (result := self._simulate(groups)) is None:
@@ -76,6 +106,10 @@ class Replicates(ABC):
     @property
     def affordable(self) -> int:
         return self.run.remaining // (self.cost + FAILURES_EACH)
+
+    def price(self, error: float) -> float:
+        """The further evaluations that it would take to reach this error."""
+        return max(self.needed(error) - self.weights.count, 0) * self.cost
 
     def needed(self, error: float) -> float:
         """How many replicates in all it takes to reach this relative standard error."""
@@ -121,6 +155,9 @@ class Replicates(ABC):
             "so it may be far too low; try more samples"
         ]
 
+    def afresh(self) -> Estimate:
+        return self.sized(self.scouting, self.run).finish()
+
     def finish(self) -> Estimate:
         """The run that the settings ask for."""
         if samples := self.run.settings.samples:
@@ -128,13 +165,6 @@ class Replicates(ABC):
         else:
             self.reach(self.run.target_error)
         return self.estimate()
-
-
-def replicate_size(total: float, run: Run, least: int, most: int) -> int:
-    """The size of each replicate, for a run of about `total` in all, or of `samples` if that is given."""
-    if samples := run.settings.samples:
-        return math.ceil(samples / max(min(FIRST_REPLICATES, samples // least), math.ceil(samples / most), 2))
-    return int(np.clip(total / FIRST_REPLICATES, least, most))
 
 
 def unreached(method: str, scouting: Scouting) -> Estimate:

@@ -70,8 +70,16 @@ class Scouting:
     @property
     def relative_variance(self) -> float:
         """A guess at the variance of a climb up these rungs, times its samples a level."""
-        passing = np.exp(np.diff([0.0, *(rung.log_probability for rung in self.rungs)]))
-        return float(_DEPENDENCE * (1 / passing - 1).sum())
+        return float(_DEPENDENCE * (1 / self._passing - 1).sum())
+
+    @property
+    def leapt(self) -> bool:
+        """Whether it left a plateau by a rare chance, which is no better than crude sampling."""
+        return bool((self._passing < PASSING / 100).any())
+
+    @property
+    def _passing(self) -> Array:
+        return np.exp(np.diff([0.0, *(rung.log_probability for rung in self.rungs)]))
 
 
 def scout(

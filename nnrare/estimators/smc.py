@@ -16,21 +16,20 @@ from torch import Tensor
 
 from nnrare.arrays import Array, to_array, to_indices, to_tensor
 from nnrare.estimators.base import Family, require_gradients
-from nnrare.estimators.particles import MOST_ELEMENTS, Particles
-from nnrare.estimators.replicates import FAILURES_EACH, FIRST_REPLICATES, Replicates, replicate_size, unreached
+from nnrare.estimators.particles import Particles
+from nnrare.estimators.replicates import FAILURES_EACH, Replicates, unreached
 from nnrare.estimators.scouting import Scouting, scout_with_gradients
 from nnrare.problems.base import Problem
 from nnrare.result import Estimate
 from nnrare.run import GRADIENT_COST, Run
 from nnrare.stats.normal import normal_height
 
-_E = __import__("os").environ
-_PULL_STEP = float(_E.get("PS", 0.25))
-_LEAPS = int(_E.get("LE", 3))
+# The pull rises by this much at each step, and each step has one move of this many leaps.
+_PULL_STEP = 0.25
+_LEAPS = 3
 # Moves at the full pull, over which the share of failures is averaged.
 _FINAL_MOVES = 6
 _TARGET_ACCEPTANCE = 0.7
-_SIZES = (24, 4096)
 # One particle's relative variance is at least about this many times the distance to failure.
 _VARIANCE_PER_SIGMA = 0.6
 # Beyond the boundary the rank levels off within this many sigmas, since deeper failures count no more.
@@ -49,8 +48,7 @@ class SequentialMonteCarlo:
             scouting = scout_with_gradients(problem, run)
         if scouting.failures is None:
             return unreached(self.name, scouting)
-        total = TemperedRuns.total(scouting, run.target_error, run)
-        return TemperedRuns(scouting, run, replicate_size(total, run, *TemperedRuns.sizes(scouting))).finish()
+        return TemperedRuns.sized(scouting, run).finish()
 
 
 class Ranks:
@@ -93,6 +91,7 @@ class _State:
 class TemperedRuns(Replicates):
     name = SequentialMonteCarlo.name
     family = Family.TEMPERING
+    sizes = (24, 4096)
 
     def __init__(self, scouting: Scouting, run: Run, size: int) -> None:
         super().__init__(scouting, run, size)
@@ -101,19 +100,12 @@ class TemperedRuns(Replicates):
         self._angle = 0.4
 
     @staticmethod
-    def sizes(scouting: Scouting) -> tuple[int, int]:
-        most = max(min(_SIZES[1], MOST_ELEMENTS // (8 * scouting.landscape.problem.dim)), 2)
-        return min(_SIZES[0], most), most
+    def variance_guess(scouting: Scouting) -> float:
+        return _VARIANCE_PER_SIGMA * max(_pulls(scouting)[-1], 2)
 
     @staticmethod
-    def total(scouting: Scouting, error: float, run: Run) -> float:
-        """The particles to start with."""
-        affordable = run.remaining / _particle_cost(scouting) / (1 + 1 / FIRST_REPLICATES)
-        return min(_VARIANCE_PER_SIGMA * max(_pulls(scouting)[-1], 2) / error**2, affordable)
-
-    @property
-    def cost(self) -> int:
-        return self.size * _particle_cost(self.scouting)
+    def particle_cost(scouting: Scouting) -> int:
+        return GRADIENT_COST * (1 + _LEAPS * (len(_pulls(scouting)) - 1 + _FINAL_MOVES))
 
     def _simulate(self, groups: int) -> tuple[Array, Tensor] | None:
         run, dim = self.run, self.scouting.landscape.problem.dim
@@ -193,7 +185,3 @@ def _resample(shares: Array, run: Run) -> np.ndarray:
 def _pulls(scouting: Scouting) -> Array:
     distance = max(normal_height(min(scouting.log_probability, -1e-3)), 0)
     return np.linspace(0, distance, math.ceil(distance / _PULL_STEP) + 1)
-
-
-def _particle_cost(scouting: Scouting) -> int:
-    return GRADIENT_COST * (1 + _LEAPS * (len(_pulls(scouting)) - 1 + _FINAL_MOVES))

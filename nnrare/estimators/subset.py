@@ -14,14 +14,13 @@ from torch import Tensor
 
 from nnrare.arrays import Array
 from nnrare.estimators.base import Family
-from nnrare.estimators.particles import CHAIN_LENGTH, MOST_ELEMENTS, Particles
-from nnrare.estimators.replicates import FAILURES_EACH, FIRST_REPLICATES, Replicates, replicate_size, unreached
+from nnrare.estimators.particles import CHAIN_LENGTH, Particles
+from nnrare.estimators.replicates import FAILURES_EACH, Replicates, unreached
 from nnrare.estimators.scouting import Scouting, scout_with_gradients
 from nnrare.problems.base import Problem
 from nnrare.result import Estimate
 from nnrare.run import Run
 
-_SIZES = (200, 20_000)
 # The first replicates are sized for this share of the scouting run's cautious guess at the variance.
 _FIRST_SHARE = 0.4
 
@@ -37,31 +36,24 @@ class Subset:
             scouting = scout_with_gradients(problem, run)
         if scouting.failures is None:
             return unreached(self.name, scouting)
-        total = SubsetRuns.total(scouting, run.target_error, run)
-        return SubsetRuns(scouting, run, replicate_size(total, run, *SubsetRuns.sizes(scouting))).finish()
+        return SubsetRuns.sized(scouting, run).finish()
 
 
 class SubsetRuns(Replicates):
     name = Subset.name
     family = Family.SPLITTING
+    sizes = (200, 20_000)
 
     def __init__(self, scouting: Scouting, run: Run, size: int) -> None:
         super().__init__(scouting, run, CHAIN_LENGTH * math.ceil(size / CHAIN_LENGTH))
 
     @staticmethod
-    def sizes(scouting: Scouting) -> tuple[int, int]:
-        most = max(min(_SIZES[1], MOST_ELEMENTS // (4 * scouting.landscape.problem.dim)), CHAIN_LENGTH)
-        return min(_SIZES[0], most), most
+    def variance_guess(scouting: Scouting) -> float:
+        return _FIRST_SHARE * scouting.relative_variance
 
     @staticmethod
-    def total(scouting: Scouting, error: float, run: Run) -> float:
-        """The samples a level to start with."""
-        affordable = run.remaining / (len(scouting.rungs) + 1) / (1 + 1 / FIRST_REPLICATES)
-        return min(_FIRST_SHARE * scouting.relative_variance / error**2, affordable)
-
-    @property
-    def cost(self) -> int:
-        return self.size * len(self.scouting.rungs)
+    def particle_cost(scouting: Scouting) -> int:
+        return len(scouting.rungs)
 
     def _simulate(self, groups: int) -> tuple[Array, Tensor] | None:
         landscape, run = self.scouting.landscape, self.run

@@ -47,11 +47,14 @@ class Targets:
         """Which targets reached failure, at a squared distance within this much of the least."""
         return self.reached & (self.distances**2 <= self.distances[self.reached].min(initial=_LONGEST) ** 2 + within)
 
+    def shifts(self, which: np.ndarray) -> Array:
+        """Roughly where these targets lie in the normal space."""
+        law, tilts = tiltable_law(self.problem), self.tilts[which]
+        return self.distances[which, None] * _unit(tilts * law.tilted_moments(tilts)[1] / law.spread, np.ones(1))
+
     def leads(self) -> Array:
         """An orthonormal basis [k, dim] for the directions of the targets that matter, in the normal space."""
-        law = tiltable_law(self.problem)
-        tilts = self.tilts[self.significant(_LEADING)]
-        directions = tilts * law.tilted_moments(tilts)[1] / law.spread
+        directions = self.shifts(self.significant(_LEADING))
         if not directions.any():
             return np.empty((0, self.problem.dim))
         _, values, basis = np.linalg.svd(directions, full_matrices=False)

@@ -43,7 +43,7 @@ class Problem:
             raise InputError(f"dim must be a whole number, 1 or more, not {dim!r}")
         self.score = score
         self.law: Law = as_law(law)
-        self.dim = int(dim)
+        self.dim: int = int(dim)
         self.law.check(self.dim)
         #: Multiply-adds for one evaluation, which set the default budget.
         self.cost: float = _UNKNOWN_COST * self.dim

@@ -23,9 +23,16 @@ def safe_log(value: float) -> float:
 
 
 class Weights:
-    """Attributes: `count` values have been added, `hits` of them positive."""
+    """Log values added so far.
 
-    def __init__(self) -> None:
+    Attributes:
+        count, hits: how many values have been added, and how many of them were positive.
+        witnesses: log weights at failures that were found independently. The run's own samples cannot show where it
+            never goes, but these can: a weight over the mean says how many samples it takes to get there once.
+    """
+
+    def __init__(self, witnesses: Array | None = None) -> None:
+        self.witnesses = witnesses
         self.count = 0
         self.hits = 0
         self.log_total = -math.inf
@@ -56,10 +63,26 @@ class Weights:
 
     @property
     def relative_variance(self) -> float:
-        """One value's sample variance over the squared mean."""
+        """One value's variance over the squared mean: the sample's own, or what the witnesses imply if that is more."""
         if not self.hits or self.count < 2:
             return math.inf
-        return max(self.count / self.effective_size - 1, 0) * self.count / (self.count - 1)
+        own = max(self.count / self.effective_size - 1, 0) * self.count / (self.count - 1)
+        if self.witnesses is None:
+            return own
+        # The second moment of the weights is their mean times the mean weight of a failure.
+        seen = self.witnesses[self.witnesses <= self._log_unseen]
+        return max(own, float(np.exp(seen - self.log_mean).sum()) / len(self.witnesses) - 1)
+
+    @property
+    def missed_share(self) -> float | None:
+        """The share of the witnesses that lie where this run cannot have been."""
+        return None if self.witnesses is None or not self.hits else float((self.witnesses > self._log_unseen).mean())
+
+    @property
+    def _log_unseen(self) -> float:
+        """One sample with a larger weight would have been the largest by far, and moved the mean by two errors."""
+        two_errors = 2 * math.sqrt(max(1 / self.effective_size - 1 / self.count, 1 / self.count**2))
+        return max(self.log_total + math.log(two_errors), self.log_largest + 1)
 
     @property
     def relative_error(self) -> float:

@@ -1,0 +1,160 @@
+"""What `auto` learns before it commits to a method: where failures lie, and which proposals reach them all.
+
+Three searches with different blind spots feed it. Gradients find each rival's region but need a slope. The scouting
+run needs only rising margins, but follows the highest. Inflated noise needs neither, but sees little in many
+dimensions.
+"""
+
+import math
+from contextlib import suppress
+
+import numpy as np
+import torch
+from scipy.special import softmax
+from torch import Tensor
+
+from nnrare.arrays import Array, to_array, to_tensor
+from nnrare.errors import NotApplicable
+from nnrare.estimators.big_jump import BigJump, Jumps
+from nnrare.estimators.gaussian_mixture import Blend, clusters, fit_gaussians
+from nnrare.estimators.importance import Proposal, weights_at
+from nnrare.estimators.moves import LOW_DIMENSION
+from nnrare.estimators.shift import AveragedShift
+from nnrare.estimators.tilt_mixture import TiltMixture, by_mass
+from nnrare.points.averaged import DRAWS, Targets, find_targets, targets_near, tiltable_law
+from nnrare.points.local import Surface, pull_in
+from nnrare.points.wide import wide_failures
+from nnrare.problems.base import Problem
+from nnrare.run import Run, work
+
+# Each round of restarts follows as many failures as these multiply-adds buy at one step, within these counts.
+_RESTART_WORK = 3e7
+_RESTARTS = (6, 64)
+_RESTART_ROUNDS = 4
+# A failure is poorly served if it takes this many samples to get there once, and restarts go on while this share is.
+_POORLY_SERVED = 500
+_POOR_SHARE = 0.01
+# With a rough margin, failures happen short of where the mean margin is 0, so shorter tilts are offered too.
+_SHORTENINGS = (1.0, 0.85, 0.7)
+# The share of a proposal that goes by the searches' distances alone, in case the scouting run was blind.
+_SEARCHED_SHARE = 0.3
+# Two tilts within this many sigmas are the same.
+_SAME = 0.5
+# Guides lie within this much of the least squared distance.
+_GUIDES_WITHIN = 16.0
+_MOST_GUIDES = 128
+
+
+class Survey:
+    """The searches' findings so far.
+
+    Attributes:
+        targets: from gradient search, where the problem has gradients and light tails.
+        guides: points [k, dim] in the normal space, at failure regions found without climbing.
+    """
+
+    def __init__(self, problem: Problem, run: Run) -> None:
+        self._problem, self._run = problem, run
+        self._restarts = int(np.clip(_RESTART_WORK / (DRAWS * work(problem)), *_RESTARTS))
+        self.targets: Targets | None = None
+        self.guides: Array = np.empty((0, problem.dim))
+        self._jumps: Jumps | None = None
+        with run.share(0.2):
+            if problem.law.heavy_tailed:
+                with suppress(NotApplicable):
+                    self._jumps = Jumps(problem, run)
+            elif problem.differentiable:
+                self.targets = find_targets(problem, run)
+        self.look_wide(1)
+
+    def look_wide(self, effort: int) -> None:
+        if self._problem.law.heavy_tailed and self._problem.dim > LOW_DIMENSION:
+            return
+        run, view = self._run, self._problem.in_normal_space
+        with run.share(0.1):
+            found = wide_failures(view, run, effort)
+            if self.targets is None:
+                guides = np.concatenate([self.guides, found, _centres(view, found, run)])
+            else:
+                self._restart(_unexplained(self.targets, to_tensor(found, run.device))[: effort * self._restarts])
+                guides = self.targets.shifts(self.targets.significant(_GUIDES_WITHIN))
+        squares = np.square(guides).sum(1)
+        order = np.argsort(squares)[:_MOST_GUIDES]
+        self.guides = guides[order[squares[order] <= squares.min(initial=math.inf) + _GUIDES_WITHIN]]
+
+    def searched(self, failures: Tensor | None, log_probability: float) -> tuple[str, Proposal] | None:
+        """The proposal from jump heights or gradient search, with further searches where `failures` ask for them."""
+        if self._jumps:
+            return BigJump.name, self._jumps
+        if self.targets is None:
+            return None
+        proposal, worst = _tilt_mixture(self.targets, failures), math.inf
+        with self._run.share(0.15):
+            for _ in range(_RESTART_ROUNDS * (failures is not None)):
+                assert failures is not None
+                poor = np.ones(len(failures), bool)
+                if proposal:
+                    poor = weights_at(proposal, failures) > log_probability + math.log(_POORLY_SERVED)
+                if poor.mean() <= _POOR_SHARE or poor.mean() > 0.85 * worst:
+                    break
+                worst = poor.mean()
+                rows = self._run.stream.numpy.permutation(np.flatnonzero(poor))[: self._restarts]
+                self._restart(failures[rows.tolist()])
+                proposal = _tilt_mixture(self.targets, failures)
+        return proposal and (AveragedShift.name, proposal)
+
+    def fitted(self, failures: Tensor | None) -> tuple[str, Proposal] | None:
+        """The proposal that needs no gradient: Gaussians fitted to `failures`, and round ones at the guides."""
+        view, parts = self._problem.in_normal_space, []
+        if failures is not None and len(failures) > 1:
+            parts.append((1 - _SEARCHED_SHARE, fit_gaussians(view, failures, self._run.stream)))
+        if len(self.guides):
+            shares = by_mass(np.linalg.norm(self.guides, axis=1), 0.3)
+            parts.append((_SEARCHED_SHARE, TiltMixture(view, self.guides, shares)))
+        return ("fitted-mixture", Blend(*parts)) if parts else None
+
+    def _restart(self, failures: Tensor) -> None:
+        assert self.targets is not None
+        affordable = self._run.remaining // (30 * DRAWS)
+        if len(failures[:affordable]):
+            self.targets = self.targets.join(targets_near(self._problem, self._run, failures[:affordable]))
+
+
+def _unexplained(targets: Targets, failures: Tensor) -> Tensor:
+    """The failures that are not even halfway along any target."""
+    if not targets.reached.any() or not len(failures):
+        return failures
+    known = TiltMixture(targets.problem, targets.tilts[targets.reached], np.ones(targets.reached.sum()))
+    ratios = known.log_ratios(targets.problem.law.from_normal(failures))
+    return failures[(ratios < to_tensor(targets.distances[targets.reached] ** 2 / 4, failures.device)).all(1)]
+
+
+def _centres(view: Problem, failures: Array, run: Run) -> Array:
+    """Failing centres of clusters of failures, in which the noise across each region has averaged out."""
+    groups = [
+        group for count in (1, 2, 4, 8, 16) if count < len(failures) for group in clusters(failures, count, run.stream)
+    ]
+    if not groups:
+        return failures[:0]
+    centres, surface = 1.3 * np.array([group.mean(0) for group in groups]), Surface.of_problem(view, run)
+    return pull_in(surface, centres[surface.margins(centres).max(1) >= 0])
+
+
+def _tilt_mixture(targets: Targets, failures: Tensor | None) -> TiltMixture | None:
+    """Tilts to the targets that matter, with shares that fit the failures."""
+    view, kept = targets.problem, np.flatnonzero(targets.significant())
+    if not len(kept):
+        return None
+    places = torch.from_numpy(targets.shifts(kept))
+    kept = kept[~np.tril(to_array(torch.cdist(places, places)) < _SAME, -1).any(1)]
+    tilts, shares = targets.tilts[kept], by_mass(targets.distances[kept], 0.2)
+    if failures is None:
+        return TiltMixture(view, tilts, shares)
+    tilts = np.concatenate([shortening * tilts for shortening in _SHORTENINGS])
+    fitted = np.full(len(tilts), 1 / len(tilts))
+    ratios = softmax(to_array(TiltMixture(view, tilts, fitted).log_ratios(tiltable_law(view).from_normal(failures))), 1)
+    for _ in range(20):  # expectation-maximisation
+        fitted *= (ratios / np.maximum(ratios @ fitted, 1e-300)[:, None]).mean(0)
+    fitted *= (1 - _SEARCHED_SHARE) * (fitted > 0.1 / len(failures))
+    fitted[: len(shares)] += _SEARCHED_SHARE * shares
+    return TiltMixture(view, tilts, fitted)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from nnrare.report import phrases
-from nnrare.report.phrases import counted, interval_text, percent, plain, probability_text
+from nnrare.report.phrases import counted, interval_text, plain, probability_text
 from nnrare.report.text import class_name, describe
 from nnrare.study.header import Header
 from nnrare.study.results import Results
@@ -66,10 +66,8 @@ def _one_noise(results: Results, summary: Summary) -> Iterator[str]:
     if summary.mean.unknown and summary.mean_known:
         facts.append(("", f"{_mean_text(summary.mean_known, header)} that also have a usable result"))
     for above in summary.above:
-        doubt = f"; {above.least:,} to {above.most:,} by their intervals" if above.least != above.most else ""
-        facts.append(
-            (f"above {above.threshold:.0e}", f"{above.count:,}  ({percent(above.count / summary.count)}{doubt})")
-        )
+        share = f"{phrases.share_text(above, summary.count)}  ({phrases.count_text(above)})"
+        facts.append((f"above {above.threshold:.0e}", share))
     if summary.wrong:
         facts.append(
             ("wrong already", f"{len(summary.wrong):,} without noise: {phrases.first_few(summary.wrong, _LISTED)}")

@@ -44,7 +44,7 @@ def headline(results: Results, summaries: list[Summary]) -> Headline:
 
 
 def _finding(results: Results, summary: Summary) -> str:
-    opening = f"Under {summary.noise} noise,"
+    opening = f"Under {summary.noise} noise" + (", by extrapolation," if "extrapolated" in summary.statuses else ",")
     if len(results.indices) == 1:
         (row,) = results.rows(summary.noise)
         if not row.known:

@@ -9,9 +9,12 @@ from nnrare.study.gate import Gate, Verdict
 from nnrare.study.header import Header
 from nnrare.study.results import Results
 from nnrare.study.rows import Row
-from nnrare.study.summary import ClassFigures, Mean, Summary
+from nnrare.study.summary import Above, ClassFigures, Mean, Summary
 
 _CLASSES_LISTED = 20
+# An estimate is rough when its upper bound is this many times higher.
+_ROUGH = 1.3
+_MANY_UNDECIDED = 0.05
 
 
 def plain(text: object) -> str:
@@ -45,14 +48,30 @@ def interval_text(figure: Row | Mean | Estimate) -> str:
 
 
 def how_often(figure: Row | Mean) -> str:
-    """Such as "about 1 in 2.3 million times"."""
-    if figure.log_probability > math.log(0.1):
-        return f"{percent(figure.probability)} of the time"
-    if figure.log_probability > -math.inf:
-        return f"about {one_in(figure.log_probability)} times"
-    if figure.log_interval[1] > math.log(0.1):
+    """Such as "about 1 time in 2.3 million". A rough estimate never stands without its upper bound."""
+    middle, high = figure.log_probability, figure.log_interval[1]
+    if middle > -math.inf:
+        return f"about {_rate(middle)}" + (f" (at most {_rate(high)})" if high - middle > math.log(_ROUGH) else "")
+    if high == 0:
         return "at a rate that could not be measured"
-    return f"less than {one_in(figure.log_interval[1])} times" if figure.log_interval[1] > -math.inf else "never"
+    return f"less than {_rate(high)}" if high > -math.inf else "never"
+
+
+def _rate(log_probability: float) -> str:
+    if log_probability > math.log(0.1):
+        return f"{percent(math.exp(log_probability))} of the time"
+    return one_in(log_probability).replace("1 in", "1 time in", 1)
+
+
+def share_text(above: Above, inputs: int) -> str:
+    """The share of inputs above a threshold, as a range where many of their intervals include it."""
+    if above.most - above.least > _MANY_UNDECIDED * inputs:
+        return f"{percent(above.least / inputs)} to {percent(above.most / inputs)}"
+    return percent(above.count / inputs)
+
+
+def count_text(above: Above) -> str:
+    return f"{above.least:,} to {counted(above.most)}" if above.least != above.most else counted(above.most)
 
 
 def input_title(row: Row) -> str:

@@ -154,6 +154,8 @@ def _draw_curve(axes: Axes, points: Sequence[tuple[float, Row | Mean]], limit: f
         axes.set_xscale("log")
     elif len(scales) == 1:
         axes.set_xticks(scales)
+    else:
+        axes.locator_params(axis="x", nbins=5)
     axes.grid(axis="y", color="#e6e9ec")
 
 

@@ -12,6 +12,8 @@ from nnrare.errors import InputError
 
 _LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS = 10
+# Dask leaves these in the caller's environment.
+_SET_BY_DASK = ("PYTHONHASHSEED", "__DASK_PARENT_PID")
 # Ctrl-C reaches the whole process group. The client stops its workers, so they need not each print a traceback.
 _IGNORE_INTERRUPTS = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"
 # Every core has a busy worker, so nothing else should wake often. Dask's own environment makes malloc slow.
@@ -30,19 +32,17 @@ _QUIET = {
 @contextmanager
 def local_cluster(workers: int, gpus: int = 0, start_method: str = "spawn") -> Iterator[Client]:
     """Processes of one thread each, which listen on loopback only and take the `gpus` in turn."""
-    listed = os.environ.get("CUDA_VISIBLE_DEVICES")
-    cards = listed.split(",")[:gpus] if listed else [str(number) for number in range(gpus)]
     private = {"host": _LOOPBACK, "dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"}
     options = {"nthreads": 1, "memory_limit": 0, "silence_logs": logging.CRITICAL, "preload": [_IGNORE_INTERRUPTS]}
     nannies = {
-        number: {"cls": Nanny, "options": {**private, **options, "env": _environment(cards, number)}}
-        for number in range(workers)
+        number: {"cls": Nanny, "options": {**private, **options, "env": environment}}
+        for number, environment in enumerate(worker_environments(workers, gpus))
     }
     scheduler = {"cls": Scheduler, "options": {**private, "port": 0}}
     with ExitStack() as stack:
         stack.enter_context(dask.config.set({**_QUIET, "distributed.worker.multiprocessing-method": start_method}))
-        if "PYTHONHASHSEED" not in os.environ:
-            stack.callback(os.environ.pop, "PYTHONHASHSEED", None)  # each nanny sets it in this process
+        for name in set(_SET_BY_DASK) - set(os.environ):
+            stack.callback(os.environ.pop, name, None)
         try:
             cluster = stack.enter_context(SpecCluster(nannies, scheduler, silence_logs=logging.CRITICAL))
         except (OSError, RuntimeError) as error:
@@ -64,5 +64,7 @@ def remote_cluster(address: str) -> Iterator[Client]:
         yield client
 
 
-def _environment(cards: list[str], number: int) -> dict[str, str]:
-    return {"CUDA_VISIBLE_DEVICES": cards[number % len(cards)]} if cards else {}
+def worker_environments(workers: int, gpus: int) -> list[dict[str, str]]:
+    listed = os.environ.get("CUDA_VISIBLE_DEVICES")
+    cards = listed.split(",")[:gpus] if listed else [str(number) for number in range(gpus)]
+    return [{"CUDA_VISIBLE_DEVICES": cards[number % gpus]} if gpus else {} for number in range(workers)]

@@ -21,7 +21,7 @@ def select(selection: Selection, size: int) -> list[int]:
         spans = [range(number, number + 1) for number in numbers]
     for span in spans:
         if span.start < 0 or max(span.start + 1, span.stop) > size:
-            text = span.start if len(span) <= 1 else f"{span.start}:{span.stop}"
+            text = span.start if span.stop <= span.start + 1 else f"{span.start}:{span.stop}"
             raise InputError(f"index {text} is out of range; choose an --index from 0 to {size - 1}, or all")
     if not (spans and all(spans)):
         raise InputError(f"the index {selection!r} selects nothing; a range such as 0:100 stops before its end")

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -101,12 +101,15 @@ class Run:
             left = min(left, self.seconds_left * self._scored / self._scoring_seconds)
         return 0 if self.out_of_time else max(int(left), 0)
 
-    @contextmanager
-    def share(self, fraction: float) -> Iterator[None]:
+    def share(self, fraction: float) -> AbstractContextManager[None]:
         """Hold the work inside to a fraction of the evaluations and time that are left."""
+        return self.at_most(fraction * (self._budget - self.evaluations), fraction * self.seconds_left)
+
+    @contextmanager
+    def at_most(self, evaluations: float, seconds: float = math.inf) -> Iterator[None]:
         saved = self._budget, self._deadline
-        self._budget = self.evaluations + int(fraction * (self._budget - self.evaluations))
-        self._deadline = time.perf_counter() + fraction * self.seconds_left
+        self._budget = int(min(self._budget, self.evaluations + evaluations))
+        self._deadline = min(self._deadline, time.perf_counter() + seconds)
         try:
             yield
         finally:

@@ -179,5 +179,5 @@ def _out_of_reach(scouting: Scouting, problem: Problem, run: Run) -> Estimate:
     draws = min(run.remaining, max(_CRUDE_SAMPLES, 4 * _CRUDE_WORK / work(problem)))
     if draws * math.exp(scouting.log_bound) < 1:
         return unreached("subset", scouting)
-    with run.share(draws / max(run.remaining, 1)):
+    with run.at_most(draws):
         return Crude()(problem, run)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nnrare.estimators.averaging import average, averaged, pilot, samples_needed
+from nnrare.estimators.averaging import average, averaged, collect, faults, pilot, samples_needed
 from nnrare.estimators.base import Family
 from nnrare.estimators.importance import Proposal, sampler, tested, weights_at
 from nnrare.estimators.portrait import Portrait
@@ -49,27 +49,35 @@ class WeightedRuns:
         """Judge the proposal by these failures, which another method puts at this probability."""
         if failures:
             self._weights.witnesses = weights_at(self._proposal, torch.cat(failures))
-        self._log_probability = max(self.pilot.log_mean, log_probability)
+        self._log_probability = (
+            log_probability if faults(self.pilot) and log_probability > -math.inf else self.pilot.log_mean
+        )
 
     def price(self, error: float) -> float:
-        return max(self._planned(error) - self._weights.count, 0)
+        weights = self._weights
+        lacking = self._planned(error) - weights.count
+        if lacking <= 0 and weights.relative_error <= error and not faults(weights):
+            return 0
+        return max(
+            lacking,
+            samples_needed(weights.relative_variance, error) - weights.count if weights.count else 0,
+            weights.count / 4,
+        )
 
     def _planned(self, error: float) -> float:
-        weights = self._weights
-        own = samples_needed((weights if weights.count else self.pilot).relative_variance, error)
-        if weights.witnesses is None:
-            return own
-        visits = np.exp(np.minimum(weights.witnesses - self._log_probability, 200))
-        rarest = float(np.quantile(visits, 1 - min(_UNSEEN_OVER_ERROR * error, 0.5), method="higher"))
-        return max(own, samples_needed(float(np.minimum(visits, rarest).mean()) - 1, error), rarest / (2 * error))
+        """The size that the pilot and the witnesses ask for."""
+        witnesses = self._weights.witnesses
+        by_pilot = samples_needed(self.pilot.relative_variance, error)
+        if witnesses is None:
+            return by_pilot
+        visits = np.exp(np.minimum(witnesses - self._log_probability, 200))
+        rarest = float(np.quantile(visits, 1 - _UNSEEN_OVER_ERROR * error, method="higher"))
+        return max(by_pilot, samples_needed(float(np.minimum(visits, rarest).mean()) - 1, error), rarest / (2 * error))
 
     def reach(self, error: float) -> None:
-        sample, weights = sampler(self._proposal, self._run, self._portrait), self._weights
-        for size in self._run.batches(math.ceil(min(self.price(error), 2**62)), self._name):
-            weights.add(sample(size), size)
-        average(
-            self._name, sample, self._run, relative_variance=weights.relative_variance, error=error, weights=weights
-        )
+        sample, weights, run = sampler(self._proposal, self._run, self._portrait), self._weights, self._run
+        collect(sample, run, math.ceil(min(self._planned(error), 2**62)) - weights.count, weights, self._name)
+        average(self._name, sample, run, relative_variance=weights.relative_variance, error=error, weights=weights)
 
     def estimate(self) -> Estimate:
         return tested(self._portrait.paint(averaged(self._name, self._weights, self._run)), self._weights, self._run)

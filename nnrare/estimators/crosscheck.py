@@ -8,6 +8,7 @@ from torch import Tensor
 from nnrare.arrays import to_tensor
 from nnrare.estimators.averaging import faults
 from nnrare.estimators.contenders import Contender, WeightedRuns
+from nnrare.estimators.cooling import CooledRuns
 from nnrare.estimators.replicates import Replicates
 from nnrare.estimators.scouting import Scouting, scout
 from nnrare.estimators.smc import TemperedRuns
@@ -25,24 +26,31 @@ _CONFIRMING_ERROR = 0.14
 # Where this many multiply-adds, about a second, allow it, the second run is made nearly as precise as the main one.
 _SPARE_WORK = 3e10
 _CONFIRMING_OVER_MAIN = 2.0
+# One sound pair in twenty differs by chance, so a second run that does is lengthened to these shares of its error.
+_LONGER_TRIES = (1.0, 0.8, 0.6)
 # A proposal that needs no more than this many multiply-adds is not worth trying to better.
 _CHEAP_WORK = 2e9
 _PILOT_SAMPLES = 16_000
-# Subset simulation shares least with the gradient search, so tempering must be this much cheaper to go first.
-_TEMPERING_ADVANTAGE = 1.5
+# A run is left for another only when that one looks this many times cheaper, since leaving runs whose variance
+# has just risen favours low estimates.
+_LOYALTY = 2.0
 # Each attempt scouts with this much effort.
 _EFFORTS = (1, 2, 4)
 
 
 class CrossCheck:
-    """Attributes: `scouting`, the latest scouting run, and `survey`, what the searches have found."""
+    """Attempts at a pair of estimates that agree, each with more scouting than the last.
+
+    Attributes:
+        scouting: the latest scouting run.
+    """
 
     def __init__(self, problem: Problem, run: Run, survey: Survey, log_floor: float) -> None:
-        self._problem, self._run, self.survey, self._log_floor = problem, run, survey, log_floor
-        self._error = min(run.target_error, _LOOSEST_ERROR) if not run.settings.samples else _LOOSEST_ERROR
-        self._finished: list[Estimate] = []
-        self._others: list[Estimate] = []
-        self._failures: list[Tensor] = []
+        self._problem, self._run, self._survey, self._log_floor = problem, run, survey, log_floor
+        self._error = _LOOSEST_ERROR if run.settings.samples else min(run.target_error, _LOOSEST_ERROR)
+        self._latest: dict[Contender, Estimate] = {}
+        self._mains: list[Estimate] = []
+        self._scouted: list[Tensor] = []
         self.scouting = self._scout(1, guided=False)
 
     def settle(self, given: Contender | None = None) -> Estimate | None:
@@ -54,135 +62,162 @@ class CrossCheck:
         for effort in _EFFORTS:
             started = self._run.evaluations
             if effort > 1:
-                self.survey.look_wide(effort)
-                self.scouting = self._scout(effort, guided=effort == _EFFORTS[-1])
+                self._survey.look_again(effort, self._failures)
+                self.scouting = self._scout(effort, guided=effort == _EFFORTS[-1] or not self._survey.has_slope)
             if checked := self._attempt(effort, given):
                 return checked
-            if not self._finished or self._run.remaining < 1.5 * (self._run.evaluations - started):
+            seen = [estimate for estimate in self._latest.values() if estimate.hits]
+            if not seen or self._run.remaining < 1.5 * (self._run.evaluations - started):
                 break
-        return unconfirmed(self._finished, self._others) if self._finished else None
+        return unconfirmed([main for main in self._mains if main.hits] or seen, seen) if seen else None
 
     def finds_more(self) -> bool:
         """Whether importance sampling shows failures to be likelier than the scouting run allows."""
         return _log_surely_above(self._best_proposal(1)) > self.scouting.log_probability
 
     def _attempt(self, effort: int, given: Contender | None) -> Estimate | None:
+        run = self._run
         weighted = None if given else self._best_proposal(effort)
         if self._is_blind(given.estimate().log_interval[0] if given else _log_surely_above(weighted)):
             self.scouting = self._scout(effort, guided=True)
             weighted = None if given else self._best_proposal(effort)
 
         # A particle method runs first: one is needed in any case, and its failures put the proposal to the test.
-        climbers, running = self._climbers(effort), list[Contender]()
-        while climbers and not running:
-            running += self._start(climbers.pop(0))
+        field = self._climbers(effort)
+        with run.share(0.5):
+            first = self._race(field, _CONFIRMING_ERROR)
         if weighted:
-            weighted.witness(self._failures, self.scouting.log_probability if self._failures else -math.inf)
-            cheapest = min((climber.first_price for climber in climbers), default=math.inf)
-            if weighted.price(_CONFIRMING_ERROR) < min(2 * cheapest, self._run.remaining / 2):
-                running += self._start(weighted)
-        running += [given] if given else []
-        while climbers and len(running) < 2:
-            running += self._start(climbers.pop(0))
-        if not running:
-            self._finished = self._finished or [estimate for estimate in self._others if estimate.hits]
-            return None
+            weighted.witness(self._failures, self._latest[first].log_probability if first else -math.inf)
+        field |= {sampler: 0.5 for sampler in (weighted, given) if sampler}
+        with run.share(0.6):
+            second = self._race(_without(field, first), _CONFIRMING_ERROR)
+        with run.share(0.85):
+            main = self._race({runner: 1.0 for runner in (first, second) if runner}, self._error)
+            if main is None:
+                return None
+            estimate = replace(main.afresh(), confidence=run.confidence) if run.settings.samples else self._latest[main]
+        self._mains.append(estimate)
 
-        main, *seconds = sorted(running, key=lambda contender: contender.price(self._error))
-        with self._run.share(0.85):
-            estimate = main.afresh() if self._run.settings.samples else self._reached(main, self._error)
-        self._finished.append(estimate)
-        if not is_sound(estimate) and seconds and not self._run.settings.samples:
-            main, seconds = seconds[0], []
-            with self._run.share(0.6):
-                self._finished.append(estimate := self._reached(main, self._error))
-        while is_sound(estimate) and (seconds or climbers):
-            for second in seconds or self._start(climbers.pop(0)):
-                if (opinion := self._second_opinion(second, estimate)) and not is_topped(estimate, self._seen):
-                    return replace(estimate, status="checked", confirmation=opinion)
-            seconds = []
+        field = _without(field, main)
+        while is_sound(estimate) and not is_topped(estimate, list(self._latest.values())):
+            with run.share(0.7):
+                other = self._race(field, _CONFIRMING_ERROR)
+            if other is None:
+                break
+            if self._agrees(other, estimate):
+                return replace(estimate, status="checked", confirmation=self._latest[other])
+            del field[other]
         return None
+
+    def _race(self, field: dict[Contender, float], error: float) -> Contender | None:
+        """Take the cheapest run to this error, turning to another if it proves dear.
+
+        Args:
+            field: the runs, each with a factor on its price that says how much it is preferred.
+
+        Returns:
+            The first to get there with sound diagnostics, or else the sound one that got nearest.
+        """
+        run, hopeful = self._run, dict(field)
+        while hopeful:
+            prices = {runner: runner.price(error) for runner in hopeful}
+            best, *rest = sorted(hopeful, key=lambda runner: hopeful[runner] * prices[runner])
+            before = run.evaluations
+            if prices[best] < _LOYALTY * run.remaining or not any(map(self._is_sound, field)):
+                with run.at_most(_LOYALTY * max(prices[best], prices[rest[0]]) if rest else math.inf):
+                    self._reach(best, error)
+            if self._is_sound(best) and best.price(error) <= 0:
+                return best
+            if run.evaluations == before or best.price(error) <= 0:
+                del hopeful[best]
+        nearest = min(
+            filter(self._is_sound, field), key=lambda one: self._latest[one].relative_half_width, default=None
+        )
+        if nearest:
+            self._reach(nearest, error)
+        return nearest
+
+    def _agrees(self, other: Contender, estimate: Estimate) -> bool:
+        error = min(_CONFIRMING_OVER_MAIN * self._error, _CONFIRMING_ERROR)
+        while error < _CONFIRMING_ERROR and other.price(error) * work(self._problem) > _SPARE_WORK:
+            error = min(1.2 * error, _CONFIRMING_ERROR)
+        for share in _LONGER_TRIES:
+            with self._run.share(0.7):
+                opinion = self._reach(other, share * error)
+            if is_topped(estimate, [opinion]) or is_topped(opinion, [estimate]):
+                return False
+            if confirms(opinion, estimate):
+                return True
+        return False
+
+    def _reach(self, runner: Contender, error: float) -> Estimate:
+        runner.reach(error)
+        self._latest[runner] = replace(runner.estimate(), confidence=self._run.confidence)
+        return self._latest[runner]
+
+    def _is_sound(self, runner: Contender) -> bool:
+        return runner in self._latest and is_sound(self._latest[runner])
 
     @property
-    def _seen(self) -> list[Estimate]:
-        return [*self._finished, *self._others]
-
-    def _second_opinion(self, second: Contender, estimate: Estimate) -> Estimate | None:
-        """The second run's estimate if it confirms. One in twenty differs by chance, so it gets a longer try too."""
-        error = min(_CONFIRMING_OVER_MAIN * self._error, _CONFIRMING_ERROR)
-        while error < _CONFIRMING_ERROR and second.price(error) * work(self._problem) > _SPARE_WORK:
-            error = min(1.2 * error, _CONFIRMING_ERROR)
-        for wanted in (error, error / 1.6):
-            with self._run.share(0.7):
-                opinion = self._reached(second, wanted)
-            if confirms(opinion, estimate):
-                return opinion
-            if is_topped(estimate, [opinion]) or is_topped(opinion, [estimate]):
-                break
-        self._others.append(opinion)
-        return None
-
-    def _reached(self, contender: Contender, error: float) -> Estimate:
-        contender.reach(error)
-        return replace(contender.estimate(), confidence=self._run.confidence)
-
-    def _start(self, contender: Contender) -> list[Contender]:
-        """Take a run as far as a second opinion needs, and keep it if its diagnostics pass."""
-        with self._run.share(0.5):
-            estimate = self._reached(contender, _CONFIRMING_ERROR)
-        if isinstance(contender, Replicates) and contender.failures is not None:
-            self._failures.append(contender.failures)
-        if is_sound(estimate):
-            return [contender]
-        self._others.append(estimate)
-        return []
+    def _failures(self) -> list[Tensor]:
+        """Those of the scouting runs, and of the particle runs that can be trusted to be typical."""
+        climbers = [runner for runner in self._latest if isinstance(runner, Replicates) and self._is_sound(runner)]
+        return [*self._scouted, *(climber.failures for climber in climbers if climber.failures is not None)]
 
     def _scout(self, effort: int, *, guided: bool) -> Scouting:
-        run, survey = self._run, self.survey
+        run, survey = self._run, self._survey
         guides = to_tensor(survey.guides, run.device) if guided and len(survey.guides) else None
         with run.share(0.4):
             scouting = scout(
                 self._problem, run, survey.targets, log_floor=self._log_floor, effort=effort, guides=guides
             )
         if scouting.failures is not None:
-            self._failures.append(scouting.failures)
+            self._scouted = [scouting.failures]
         return scouting
 
     def _is_blind(self, log_least: float) -> bool:
         """Whether the scouting run missed failures that a sampler has shown to exist, or met them only by luck."""
         scouting = self.scouting
-        if scouting.landscape.guides is not None or not len(self.survey.guides) or log_least == -math.inf:
+        if scouting.landscape.guides is not None or not len(self._survey.guides) or log_least == -math.inf:
             return False
         slack = 2 * math.sqrt(scouting.relative_variance / scouting.size)
         return scouting.stalled or scouting.leapt or log_least > scouting.log_probability + slack
 
     def _best_proposal(self, effort: int) -> WeightedRuns | None:
-        failures, run = self.scouting.failures, self._run
-        log_probability = -math.inf if failures is None else self.scouting.log_probability
+        scouting, survey, run = self.scouting, self._survey, self._run
+        log_probability = -math.inf if scouting.failures is None else scouting.log_probability
         piloted: list[WeightedRuns] = []
-        for build in (lambda: self.survey.searched(failures, log_probability), lambda: self.survey.fitted(failures)):
+        for build in (survey.searched, survey.fitted):
             if run.exhausted or (piloted and piloted[0].price(self._error) * work(self._problem) < _CHEAP_WORK):
                 break
-            if named := build():
+            if named := build(scouting):
                 with run.share(0.1):
                     piloted.append(WeightedRuns(*named, run, effort * _PILOT_SAMPLES))
-                piloted[-1].witness(self._failures, log_probability)
+                piloted[-1].witness(self._scouted, log_probability)
         # A proposal can be cheap just because it sees less.
         log_least = max(map(_log_surely_above, piloted), default=-math.inf)
-        fair = [one for one in piloted if one.pilot.log_mean + 2 * one.pilot.relative_error >= log_least]
+        fair = [one for one in piloted if one.pilot.hits and _log_surely_below(one) >= log_least]
         return min(fair, key=lambda one: one.price(self._error), default=None)
 
-    def _climbers(self, effort: int) -> list[Replicates]:
-        """The particle methods that apply, in the order to try them."""
-        scouting, run = self.scouting, self._run
+    def _climbers(self, effort: int) -> dict[Contender, float]:
+        """The particle methods that apply, each with the factor on its price."""
+        scouting, error = self.scouting, _CONFIRMING_ERROR / math.sqrt(effort)
         if scouting.failures is None:
-            return []
-        subset = SubsetRuns.sized(scouting, run, _CONFIRMING_ERROR / effort**0.5)
-        if not self._problem.differentiable or self._problem.law.heavy_tailed or scouting.landscape.guides is not None:
-            return [subset]
-        tempered = TemperedRuns.sized(scouting, run, _CONFIRMING_ERROR / effort**0.5)
-        first = _TEMPERING_ADVANTAGE * tempered.first_price < subset.first_price
-        return [tempered, subset] if first else [subset, tempered]
+            return {}
+        field: dict[Contender, float] = {SubsetRuns.sized(scouting, self._run, error): 1.0}
+        if self._problem.law.heavy_tailed:
+            return field
+        # Without a slope, the proposal was fitted to subset simulation's failures, and shares its blind spots.
+        field[CooledRuns.sized(scouting, self._run, error)] = 3.0 if self._survey.has_slope else 0.1
+        if self._survey.has_slope and scouting.landscape.guides is None:
+            # Subset simulation shares least with the gradient search, so this must be clearly cheaper to go first.
+            field[TemperedRuns.sized(scouting, self._run, error)] = 1.5
+        return field
+
+
+def _without(field: dict[Contender, float], runner: Contender | None) -> dict[Contender, float]:
+    """The runs of other families than this one's."""
+    return {other: factor for other, factor in field.items() if runner is None or other.family != runner.family}
 
 
 def _log_surely_above(weighted: WeightedRuns | None) -> float:
@@ -190,3 +225,7 @@ def _log_surely_above(weighted: WeightedRuns | None) -> float:
     if weighted is None or not weighted.pilot.hits:
         return -math.inf
     return weighted.pilot.log_mean - 2 * weighted.pilot.relative_error - (2 if faults(weighted.pilot) else 0)
+
+
+def _log_surely_below(weighted: WeightedRuns) -> float:
+    return weighted.pilot.log_mean + 2 * weighted.pilot.relative_error

@@ -38,6 +38,7 @@ _SAMPLING_OVER_SEARCH = 2
 _PILOT_HITS = 20
 # With no hit in sight, an upper bound this low is answer enough.
 _LOG_NEGLIGIBLE = math.log(1e-300)
+_BOUND_TRIALS = 10_000
 # The most entries in one table of draws against half-spaces.
 _TABLE_SIZE = 2**22
 
@@ -109,7 +110,8 @@ def plan_cover(problem: Problem, run: Run, most_work: float) -> Plan:
     search, sigma = exact_search(HalfSpace.name, problem, run)
     if search.wrong:
         return Plan(None, math.inf)
-    wanted = hits_needed(run.rtol, run.confidence)
+    # No search can buy more hits than the budget has evaluations.
+    wanted = min(hits_needed(run.rtol, run.confidence), max(run.remaining, 1))
     log_enough = math.log(run.settings.limit) if run.settings.limit else -math.inf
     ball, copy, earlier_work, nearest = 0, 0, 0.0, None
     best = Plan(None, math.inf)
@@ -156,7 +158,7 @@ def sample_cover(plan: Plan, problem: Problem, run: Run) -> Estimate:
         return impossible(HalfSpace.name)
     else:
         # Where only a bound is wanted, a short run is enough to sharpen it.
-        with run.share(1 if plan.trials or run.settings.samples else min(10_000 / max(run.remaining, 1), 1)):
+        with run.at_most(math.inf if plan.trials or run.settings.samples else _BOUND_TRIALS):
             estimate = count_hits(HalfSpace.name, problem, run, union.draw, union.log_mass)
         estimate = replace(estimate, details={"half_spaces": len(union), "log10_cover": union.log_mass / math.log(10)})
     if plan.nearest is None or problem.exact_search is None:

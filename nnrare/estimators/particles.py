@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nnrare.arrays import Array, to_array, to_indices, to_tensor
+from nnrare.arrays import Array, Indices, to_array, to_indices, to_tensor
 from nnrare.estimators.moves import Move
 from nnrare.problems.base import Problem
 from nnrare.run import HUGE, Run
@@ -16,9 +16,10 @@ from nnrare.run import HUGE, Run
 MOST_ELEMENTS = 2**25
 #: How many states each chain gives at each level.
 CHAIN_LENGTH = 10
+#: The share of gradient-free moves that tuning aims to have accepted.
+TARGET_ACCEPTANCE = 0.35
 
 _GUIDED_TOP = -0.01
-_TARGET_ACCEPTANCE = 0.35
 _MOVE_SIZES = (1e-5, 3.0)
 
 
@@ -97,7 +98,18 @@ class Particles:
             heights = torch.where(accepted, proposed_heights, heights)
             trace.append(heights)
             if tune and not move.is_swap(turn):
-                size = move.size * math.exp(len(rows) / len(z) - _TARGET_ACCEPTANCE)
+                size = move.size * math.exp(len(rows) / len(z) - TARGET_ACCEPTANCE)
                 move = Move(move.geometry, min(max(size, _MOVE_SIZES[0]), _MOVE_SIZES[1]), move.swaps)
         walked = states.transpose(0, 1).reshape(groups, chains * CHAIN_LENGTH, dim)
         return Particles(walked, to_array(torch.stack(trace, 1)).reshape(groups, -1)), move
+
+
+def resample(log_weights: Array, run: Run) -> tuple[Indices, Array]:
+    """Systematic resampling within each group [groups, size]: rows of the whole batch, and log mean weights [groups]."""
+    groups, size = log_weights.shape
+    tops = log_weights.max(1, keepdims=True)
+    sums = np.exp(log_weights - tops).cumsum(1)
+    starts = np.arange(groups)[:, None]
+    positions = starts + (np.arange(size) + run.stream.numpy.random((groups, 1))) / size
+    rows = (starts + sums / sums[:, -1:]).ravel().searchsorted(positions)
+    return np.clip(rows, size * starts, size * (starts + 1) - 1).ravel(), tops[:, 0] + np.log(sums[:, -1] / size)

@@ -79,10 +79,6 @@ class Replicates(ABC):
     def cost(self) -> int:
         return self.size * self.particle_cost(self.scouting)
 
-    @property
-    def first_price(self) -> int:
-        return FIRST_REPLICATES * self.cost
-
     @abstractmethod
     def _simulate(self, groups: int) -> tuple[Array, Tensor] | None:
         """Log estimates [groups] and failures [groups, FAILURES_EACH, dim]; None if time ran out."""
@@ -108,19 +104,26 @@ class Replicates(ABC):
         return self.run.remaining // (self.cost + FAILURES_EACH)
 
     def price(self, error: float) -> float:
-        """The further evaluations that it would take to reach this error."""
-        return max(self.needed(error) - self.weights.count, 0) * self.cost
+        """The further evaluations that it would take to reach this relative standard error."""
+        count = self.weights.count
+        if not count:
+            guess = self.variance_guess(self.scouting) / self.size / error**2
+            return max(FIRST_REPLICATES, guess) * self.cost
+        return math.inf if self.is_stuck else self._lacking(error) * self.cost
 
-    def needed(self, error: float) -> float:
-        """How many replicates in all it takes to reach this relative standard error."""
-        return max(self.weights.relative_variance * (self._quantile / self._limit_quantile / error) ** 2, 1)
+    def _lacking(self, error: float) -> float:
+        """How many more replicates it takes to meet the error, with no few of them carrying the mean."""
+        count = self.weights.count
+        widening = self._quantile / float(stdtrit(math.inf, (1 + self.run.confidence) / 2))
+        needed = max(self.weights.relative_variance * (widening / error) ** 2, FIRST_REPLICATES)
+        if needed <= count and not self._faults():
+            return 0
+        return max(_HEADROOM * needed - count, count / 4) if count >= FIRST_REPLICATES else FIRST_REPLICATES - count
 
     def reach(self, error: float) -> None:
-        """Add replicates until their spread says that the error is met, and that no few of them carry the mean."""
-        self.add(max(FIRST_REPLICATES - self.weights.count, 0))
-        while self.affordable and self.weights.count and (self.needed(error) > self.weights.count or self._faults()):
-            wanted = _HEADROOM * self.needed(error) - self.weights.count
-            self.add(math.ceil(np.clip(wanted, self.weights.count / 4, 4 * self.weights.count)))
+        while self.affordable and not self.is_stuck and (lacking := self._lacking(error)):
+            # A variance that one large replicate has inflated often falls again, so a run grows by steps.
+            self.add(math.ceil(min(lacking, max(1.5 * self.weights.count, FIRST_REPLICATES))))
 
     def estimate(self) -> Estimate:
         weights = self.weights
@@ -144,10 +147,13 @@ class Replicates(ABC):
         return float(stdtrit(max(self.weights.count - 1, 1), (1 + self.run.confidence) / 2))
 
     @property
-    def _limit_quantile(self) -> float:
-        return float(stdtrit(math.inf, (1 + self.run.confidence) / 2))
+    def is_stuck(self) -> bool:
+        """Whether the moves have failed in a way that more replicates cannot mend."""
+        return False
 
     def _faults(self) -> list[str]:
+        if self.is_stuck:
+            return ["the particles barely move, so the estimate may be far too low; try subset or auto"]
         if self.weights.effective_size >= _FEWEST_EFFECTIVE and (self.weights.largest_share or 1) <= _LARGEST_SHARE:
             return []
         return [

@@ -7,6 +7,7 @@ import math
 from dataclasses import dataclass, field
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from nnrare.arrays import Array, to_array, to_tensor
@@ -140,6 +141,18 @@ def scout_with_gradients(problem: Problem, run: Run) -> Scouting:
     with run.share(0.3):
         targets = find_targets(problem, run) if problem.differentiable and not problem.law.heavy_tailed else None
     return scout(problem, run, targets)
+
+
+def more_failures(scouting: Scouting, count: int, run: Run) -> Tensor:
+    """About `count` failures, group after group, from longer chains that start at the scouting run's."""
+    assert scouting.failures is not None
+    z = scouting.failures.view(GROUPS, -1, scouting.failures.shape[1])
+    kept = [z]
+    while len(kept) * len(scouting.failures) < count and run.remaining > CHAIN_LENGTH * len(scouting.failures):
+        start = Particles(kept[-1], np.zeros(z.shape[:2]))
+        walked = start.walk(0.0, scouting.rungs[-1].move, scouting.landscape, run)[0]
+        kept.append(walked.z[:, CHAIN_LENGTH - 1 :: CHAIN_LENGTH].clone())
+    return torch.cat(kept, 1).flatten(0, 1)
 
 
 def branch_units(margins: Tensor, targets: Targets | None) -> Tensor:

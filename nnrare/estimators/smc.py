@@ -16,7 +16,7 @@ from torch import Tensor
 
 from nnrare.arrays import Array, to_array, to_indices, to_tensor
 from nnrare.estimators.base import Family, require_gradients
-from nnrare.estimators.particles import Particles
+from nnrare.estimators.particles import Particles, resample
 from nnrare.estimators.replicates import FAILURES_EACH, Replicates, unreached
 from nnrare.estimators.scouting import Scouting, scout_with_gradients
 from nnrare.problems.base import Problem
@@ -30,6 +30,8 @@ _LEAPS = 3
 # Moves at the full pull, over which the share of failures is averaged.
 _FINAL_MOVES = 6
 _TARGET_ACCEPTANCE = 0.7
+# With leaps this short, in radians, the particles keep their ancestors' places, and the replicates err together.
+_SMALLEST_ANGLE = 0.03
 # One particle's relative variance is at least about this many times the distance to failure.
 _VARIANCE_PER_SIGMA = 0.6
 # Beyond the boundary the rank levels off within this many sigmas, since deeper failures count no more.
@@ -113,10 +115,9 @@ class TemperedRuns(Replicates):
         for pull, rise in zip(self._pulls[1:], np.diff(self._pulls), strict=True):
             if run.out_of_time:
                 return None
-            log_weights = rise * state.ranks.reshape(groups, -1)
-            log_totals = logsumexp(log_weights, 1)
-            log_constants += log_totals - math.log(self.size)
-            state = self._move(state.rows(_resample(np.exp(log_weights - log_totals[:, None]), run)), pull)
+            rows, log_means = resample(rise * state.ranks.reshape(groups, -1), run)
+            log_constants += log_means
+            state = self._move(state.rows(rows), pull)
 
         # Undo the pull on the particles that fail. Those also stand as a sample of failures, after a weighted draw.
         log_shares, best = np.full(groups, -math.inf), state
@@ -130,6 +131,10 @@ class TemperedRuns(Replicates):
         failures = Particles(best.z.view(groups, self.size, dim), best.heights.reshape(groups, -1))
         log_estimates = log_constants + log_shares - math.log(self.size * (_FINAL_MOVES + 1))
         return log_estimates, failures.seeds(min(best.heights.max(), 0), FAILURES_EACH, run).z
+
+    @property
+    def is_stuck(self) -> bool:
+        return self._angle < _SMALLEST_ANGLE
 
     def _evaluate(self, z: Tensor) -> _State:
         landscape = self.scouting.landscape
@@ -171,15 +176,6 @@ def _choose(mask: np.ndarray, chosen: _State, other: _State) -> _State:
         np.where(mask, chosen.ranks, other.ranks),
         other.gradients.index_copy(0, rows, chosen.gradients.index_select(0, rows)),
     )
-
-
-def _resample(shares: Array, run: Run) -> np.ndarray:
-    """Systematic resampling within each group of shares [groups, size], as rows of the whole batch."""
-    groups, size = shares.shape
-    starts = np.arange(groups)[:, None]
-    positions = starts + (np.arange(size) + run.stream.numpy.random((groups, 1))) / size
-    rows = (starts + shares.cumsum(1)).ravel().searchsorted(positions)
-    return np.clip(rows, size * starts, size * (starts + 1) - 1).ravel()
 
 
 def _pulls(scouting: Scouting) -> Array:

@@ -19,6 +19,8 @@ from nnrare.estimators.big_jump import BigJump, Jumps
 from nnrare.estimators.gaussian_mixture import Blend, clusters, fit_gaussians
 from nnrare.estimators.importance import Proposal, weights_at
 from nnrare.estimators.moves import LOW_DIMENSION
+from nnrare.estimators.particles import MOST_ELEMENTS
+from nnrare.estimators.scouting import Scouting, more_failures
 from nnrare.estimators.shift import AveragedShift
 from nnrare.estimators.tilt_mixture import TiltMixture, by_mass
 from nnrare.points.averaged import DRAWS, Targets, find_targets, targets_near, tiltable_law
@@ -43,6 +45,8 @@ _SAME = 0.5
 # Guides lie within this much of the least squared distance.
 _GUIDES_WITHIN = 16.0
 _MOST_GUIDES = 128
+# A centre fitted to n failures multiplies the weights' variance by about exp(dim / n).
+_FAILURES_PER_DIMENSION = 8
 
 
 class Survey:
@@ -65,25 +69,38 @@ class Survey:
                     self._jumps = Jumps(problem, run)
             elif problem.differentiable:
                 self.targets = find_targets(problem, run)
-        self.look_wide(1)
+        self._look_wide(1, np.empty((0, problem.dim)))
 
-    def look_wide(self, effort: int) -> None:
+    @property
+    def has_slope(self) -> bool:
+        """Whether gradients have led to a failure."""
+        return self.targets is not None and bool(self.targets.reached.any())
+
+    def look_again(self, effort: int, failures: list[Tensor]) -> None:
+        """Search more widely, and also where other methods have found these failures."""
+        known = to_array(torch.cat(failures)) if failures else np.empty((0, self._problem.dim))
+        self._look_wide(effort, self._run.stream.numpy.permutation(known))
+
+    def _look_wide(self, effort: int, known: Array) -> None:
         if self._problem.law.heavy_tailed and self._problem.dim > LOW_DIMENSION:
             return
         run, view = self._run, self._problem.in_normal_space
         with run.share(0.1):
             found = wide_failures(view, run, effort)
-            if self.targets is None:
-                guides = np.concatenate([self.guides, found, _centres(view, found, run)])
-            else:
-                self._restart(_unexplained(self.targets, to_tensor(found, run.device))[: effort * self._restarts])
+            if self.targets is not None:
+                starts = to_tensor(np.concatenate([known[: len(found) + self._restarts], found]), run.device)
+                self._restart(_unexplained(self.targets, starts)[: effort * self._restarts])
+            if self.targets is not None and self.has_slope:
                 guides = self.targets.shifts(self.targets.significant(_GUIDES_WITHIN))
+            else:
+                guides = np.concatenate([self.guides, found, _centres(view, found, run), _centres(view, known, run)])
         squares = np.square(guides).sum(1)
         order = np.argsort(squares)[:_MOST_GUIDES]
         self.guides = guides[order[squares[order] <= squares.min(initial=math.inf) + _GUIDES_WITHIN]]
 
-    def searched(self, failures: Tensor | None, log_probability: float) -> tuple[str, Proposal] | None:
-        """The proposal from jump heights or gradient search, with further searches where `failures` ask for them."""
+    def searched(self, scouting: Scouting) -> tuple[str, Proposal] | None:
+        """The proposal from jump heights or gradient search, with further searches where scouted failures ask."""
+        failures, log_probability = scouting.failures, scouting.log_probability
         if self._jumps:
             return BigJump.name, self._jumps
         if self.targets is None:
@@ -103,10 +120,16 @@ class Survey:
                 proposal = _tilt_mixture(self.targets, failures)
         return proposal and (AveragedShift.name, proposal)
 
-    def fitted(self, failures: Tensor | None) -> tuple[str, Proposal] | None:
-        """The proposal that needs no gradient: Gaussians fitted to `failures`, and round ones at the guides."""
+    def fitted(self, scouting: Scouting) -> tuple[str, Proposal] | None:
+        """The proposal that needs no gradient: Gaussians fitted to scouted failures, and round ones at the guides."""
         view, parts = self._problem.in_normal_space, []
-        if failures is not None and len(failures) > 1:
+        if scouting.failures is not None:
+            # Where gradients have given a centre, only shape is left to fit, which many dimensions do not allow.
+            if view.dim > LOW_DIMENSION and (self._jumps or self.has_slope):
+                return None
+            with self._run.share(0.1):
+                count = min(_FAILURES_PER_DIMENSION * view.dim, MOST_ELEMENTS // (2 * view.dim))
+                failures = more_failures(scouting, count, self._run)
             parts.append((1 - _SEARCHED_SHARE, fit_gaussians(view, failures, self._run.stream)))
         if len(self.guides):
             shares = by_mass(np.linalg.norm(self.guides, axis=1), 0.3)

@@ -16,6 +16,9 @@ from nnrare.laws.base import Law
 _HIGHEST_NORMAL = 37.0
 # The step of the difference quotient that stands in for the quantile function's derivative.
 _STEP = 1e-4
+# The bisection spans what float32 holds, and ends at its precision.
+_LARGEST_ASINH = 85.0
+_BISECTIONS = 36
 
 
 class Independent(Law):
@@ -48,9 +51,24 @@ class Independent(Law):
         tail = ndtr(-np.minimum(np.abs(normal), _HIGHEST_NORMAL))
         columns = [slice(None)] if self._shared else range(len(self._laws))
         values = np.empty_like(normal)
-        for column, (lower, upper) in zip(columns, self._quantiles, strict=True):
-            values[:, column] = np.where(normal[:, column] > 0, upper(tail[:, column]), lower(tail[:, column]))
+        for column, law, (lower, upper) in zip(columns, self._laws, self._quantiles, strict=True):
+            above = normal[:, column] > 0
+            values[:, column] = np.where(above, upper(tail[:, column]), lower(tail[:, column]))
+            if not np.isfinite(values[:, column]).all():
+                beyond = _far_quantiles(law, tail[:, column], above)
+                values[:, column] = np.where(np.isfinite(values[:, column]), values[:, column], beyond)
         return values
+
+
+def _far_quantiles(law: Any, tail: Array, above: np.ndarray) -> Array:
+    """Quantiles by bisection, for the laws whose own stop at 1e-16. The bracket is in asinh, to span any scale."""
+    survival = getattr(law, "sf", None) or law.ccdf
+    low, high = np.full(tail.shape, -_LARGEST_ASINH), np.full(tail.shape, _LARGEST_ASINH)
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        short = np.where(above, survival(np.sinh(middle)) > tail, law.cdf(np.sinh(middle)) < tail)
+        low, high = np.where(short, middle, low), np.where(short, high, middle)
+    return np.sinh(high)
 
 
 def _quantile_functions(law: Any) -> tuple[Any, Any]:

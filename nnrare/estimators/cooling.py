@@ -1,0 +1,95 @@
+"""Sequential Monte Carlo over the size of the noise, which needs no gradient and no slope.
+
+Inflate the noise until failure is common, keep the failures, and shrink it step by step, reweighting the particles
+and moving them within the failure set. It asks only whether an input fails, so a margin that is high far from failure
+and low near it cannot mislead it, as it can subset simulation. Its cost grows with the dimension.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from torch import Tensor
+
+from nnrare.arrays import Array, to_array, to_indices
+from nnrare.estimators.base import Family
+from nnrare.estimators.particles import CHAIN_LENGTH, TARGET_ACCEPTANCE, Particles, resample
+from nnrare.estimators.replicates import FAILURES_EACH, Replicates, unreached
+from nnrare.estimators.scouting import Scouting, scout_with_gradients
+from nnrare.problems.base import Problem
+from nnrare.result import Estimate
+from nnrare.run import Run
+from nnrare.stats.normal import normal_height
+
+# The noise is first inflated until failure lies about this many sigmas out, and drawn this many times a particle.
+_FIRST_DISTANCE = 1.8
+_FIRST_DRAWS = 8
+# The spread of the log weights at each step.
+_STEP_SPREAD = 0.5
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cooling:
+    """Tempering in the noise's size. `samples` is the number of particles, over all replicates."""
+
+    name: ClassVar[str] = "cooling"
+
+    def __call__(self, problem: Problem, run: Run) -> Estimate:
+        with run.share(0.4):
+            scouting = scout_with_gradients(problem, run)
+        if scouting.failures is None:
+            return unreached(self.name, scouting)
+        return CooledRuns.sized(scouting, run).finish()
+
+
+class CooledRuns(Replicates):
+    name = Cooling.name
+    family = Family.TEMPERING
+    sizes = (64, 2048)
+    _step = 0.5
+
+    @staticmethod
+    def variance_guess(scouting: Scouting) -> float:
+        return 4 + len(_scales(scouting))
+
+    @staticmethod
+    def particle_cost(scouting: Scouting) -> int:
+        return _FIRST_DRAWS + CHAIN_LENGTH * len(_scales(scouting))
+
+    def _simulate(self, groups: int) -> tuple[Array, Tensor] | None:
+        run, problem, scales = self.run, self.scouting.landscape.problem, _scales(self.scouting)
+        z = run.stream.normal(groups * self.size * _FIRST_DRAWS, problem.dim).mul_(scales[0])
+        heights = to_array(run.margins(problem, z).amax(1)).reshape(groups, -1)
+        with np.errstate(divide="ignore"):
+            log_estimates = np.log((heights >= 0).mean(1))
+        first = Particles(z.view(groups, -1, problem.dim), heights)
+        z = first.seeds(min(heights.max(), 0), self.size, run).z.flatten(0, 1)
+        for scale, before in zip(scales, [scales[0], *scales], strict=False):
+            if run.out_of_time:
+                return None
+            squares = to_array(z.square().sum(1)).reshape(groups, -1)
+            log_weights = squares / 2 * (before**-2 - scale**-2) + problem.dim * math.log(before / scale)
+            rows, log_means = resample(log_weights, run)
+            log_estimates += log_means
+            z = self._walk(z.index_select(0, to_indices(rows, z.device)), scale)
+        last = Particles(z.view(groups, self.size, -1), np.zeros((groups, self.size)))
+        return log_estimates, last.seeds(0, FAILURES_EACH, run).z
+
+    def _walk(self, z: Tensor, scale: float) -> Tensor:
+        for _ in range(CHAIN_LENGTH):
+            proposed = self.run.stream.normal(*z.shape).mul_(scale * self._step)
+            proposed.add_(z, alpha=math.sqrt(1 - self._step**2))
+            rows = (self.run.margins(self.scouting.landscape.problem, proposed).amax(1) >= 0).nonzero()[:, 0]
+            z.index_copy_(0, rows, proposed.index_select(0, rows))
+            self._step = min(self._step * math.exp(len(rows) / len(z) - TARGET_ACCEPTANCE), 1.0)
+        return z
+
+
+def _scales(scouting: Scouting) -> list[float]:
+    distance = normal_height(min(scouting.log_probability, -1e-3))
+    first = max(distance / _FIRST_DISTANCE, 1)
+    # The log weights vary with the squared norm: by this much for a unit change in the log of the scale.
+    spread = math.sqrt(2 * scouting.landscape.problem.dim) + 2
+    steps = math.ceil(math.log(first) * spread / _STEP_SPREAD)
+    return np.geomspace(first, 1, steps + 1).tolist()

@@ -61,8 +61,7 @@ class _OneLongService:
 
     def log_weights(self, x: Tensor) -> Array:
         queue, z = self.problem, to_array(x)
-        routes = z[:, None, queue.services : queue.services + queue.customers]
-        visited = (routes > queue.route_heights[:, None]).reshape(len(z), -1)
+        visited = queue.schedule(x)[1].flatten(1).cpu().numpy()
         services = np.where(visited, z[:, : queue.services], -np.inf)
         counts = (services[:, :, None] > -ndtri_exp(self._log_tails)).sum(1)
         with np.errstate(divide="ignore"):

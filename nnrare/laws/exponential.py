@@ -29,7 +29,11 @@ class Exponential(Tiltable):
 
     def from_normal(self, z: Tensor) -> Tensor:
         tail = torch.erfc(z.clamp(max=_HIGHEST_NORMAL) * math.sqrt(0.5)) * 0.5
-        return tail.log() * -self.spread - self.offset
+        log_tail = tail.log()
+        if (z > _HIGHEST_NORMAL).any():
+            beyond = _far_log_tail(z.clamp(min=_HIGHEST_NORMAL)) - _far_log_tail(z.new_tensor(_HIGHEST_NORMAL))
+            log_tail = log_tail + beyond
+        return log_tail * -self.spread - self.offset
 
     def support(self) -> tuple[Array | float, Array | float]:
         return -self.offset, math.inf
@@ -59,3 +63,8 @@ class Exponential(Tiltable):
     def draw_tilted(self, tilts: Array, which: Indices, stream: Stream) -> Tensor:
         draws = stream.numpy.standard_exponential((len(which), tilts.shape[1]))
         return to_tensor(draws / (self.rate_parameter - tilts)[which] - self.offset, stream.device)
+
+
+def _far_log_tail(z: Tensor) -> Tensor:
+    """The normal's log tail by its asymptotic series, up to a constant."""
+    return -(z**2) / 2 - z.log() - z**-2 + 2.5 * z**-4

@@ -118,7 +118,7 @@ def minimax(workspace: Workspace) -> None:
             axes.plot(dims, median, "o-", color=colour, label=f"{method}, median")
             axes.plot(dims, largest, ":", color=colour, label=f"{method}, worst of {replicates}")
         axes.axhline(0.05, **EXACT, label="5%")
-        axes.set(xscale="log", yscale="log", xlabel="dimension", ylabel="relative error")
+        axes.set(xscale="log", yscale="log", xlabel="dimension", ylabel="relative error", ylim=(1e-8, 100))
         axes.set_title(f"{_SAMPLES:,} samples; corner at {_CORNER:g}, correlation {_CORRELATION}")
 
 

@@ -147,6 +147,7 @@ def bracket(workspace: Workspace) -> None:
         axes.axhline(problem.exact or math.nan, **EXACT, label="exact")
         axes.set(xscale="log", xlabel="samples of each kind", ylabel="P(S₁₀ > 30)", title="Ten Exp(1) steps")
         axes.set_yscale("log", nonpositive="mask")
+        axes.set_ylim(1e-10, 0.1)
 
 
 def _generator(workspace: Workspace, name: str) -> np.random.Generator:

@@ -21,7 +21,7 @@ from nnrare.problems.benchmark import Benchmark, finite, whole
 from nnrare.theory.exact import log_sum_tail
 
 # Each customer at each queue is one dimension.
-_MOST_OF_EACH = 1000
+_MOST_OF_EACH = 100
 # Mapping one normal to a time and passing it through a queue costs about this many multiply-adds.
 _ELEMENT_COST = 500
 
@@ -78,14 +78,17 @@ class TandemQueue(Benchmark):
         """A customer visits each queue whose height their route's normal exceeds."""
         return -ndtri(self.visit_chances)
 
-    def _score(self, z: Tensor) -> Tensor:
+    def schedule(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The service times and whether each visit happens, [n, queues, customers], and the arrivals [n, customers]."""
         service, route, gaps = z.split([self.services, self.customers, self.customers - 1], 1)
         times = self.service.from_normal(service).reshape(len(z), self.queues, self.customers)
         arrivals = torch.cat([z.new_zeros(len(z), 1), self.gap.from_normal(gaps)], 1).cumsum(1)
+        return times, route[:, None] > to_tensor(self.route_heights[:, None], z.device), arrivals
+
+    def _score(self, z: Tensor) -> Tensor:
+        times, visits, arrivals = self.schedule(z)
         now = arrivals
-        for queue, height in enumerate(self.route_heights.tolist()):
-            visiting = route > height
-            work = times[:, queue] * visiting
+        for work, visiting in zip((times * visits).unbind(1), visits.unbind(1), strict=True):
             served = work.cumsum(1)
             # Those who have left count as arriving at time 0 with no work, which delays nobody.
             leaving = served + (now * visiting - (served - work)).cummax(1).values
@@ -93,6 +96,8 @@ class TandemQueue(Benchmark):
         return now - arrivals - self.level
 
     def _specialist_names(self) -> tuple[str, ...]:
+        if isinstance(self.service, Exponential):
+            return ("critical-path",)
         return ("long-service",) if isinstance(self.service, Pareto) else ()
 
     @cached_property

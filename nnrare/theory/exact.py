@@ -77,8 +77,7 @@ def log_sum_tail(law: Law, steps: int, level: float, side: int = 1) -> float | N
         return log_integral(given, 0, (abs(gap) + 10 * spread) * law.rate_parameter + 10 * steps + 2 * _NEGLIGIBLE)
     if isinstance(law, Pareto):
         excess = (level + steps * law.offset) / law.scale - steps
-        above = _log_pareto_passage(law.shape, steps, excess, 0.0) if excess > 0 else 0.0
-        return above if side > 0 or above is None else safe_log(-math.expm1(above))
+        return _log_pareto_passage(law.shape, steps, excess, 0.0, side) if excess > 0 else safe_log(side > 0)
     return None
 
 
@@ -127,8 +126,11 @@ def _log_smooth_passage(
     return math.log(chances[-1]) if chances[-1] > 0 else None
 
 
-def _log_pareto_passage(shape: float, steps: int, level: float, drift: float) -> float | None:
-    """The same for steps y - drift with P(y > t) = (1 + t)^-shape, on grids that thin out away from both ends."""
+def _log_pareto_passage(shape: float, steps: int, level: float, drift: float, side: int = 1) -> float | None:
+    """The same for steps y - drift with P(y > t) = (1 + t)^-shape, on grids that thin out away from both ends.
+
+    A `side` of -1 gives the chance of no passage.
+    """
     if steps > _MOST_PARETO_STEPS:
         return None
 
@@ -145,7 +147,8 @@ def _log_pareto_passage(shape: float, steps: int, level: float, drift: float) ->
         log_chances = CubicSpline(grid, np.log(at_once))
         for _ in range(steps - 1):
             log_chances = CubicSpline(grid, np.log(at_once + (kernel * np.exp(log_chances(left))).sum(1)))
-        return min(float(log_chances(math.log1p(level))), 0.0)
+        above = min(float(log_chances(math.log1p(level))), 0.0)
+        return above if side > 0 else safe_log(-math.expm1(above))
 
     if (1 + 2 * (level + (steps + 1) * drift)) ** -shape == 0:
         return None

@@ -31,6 +31,7 @@ def holds(estimate, truth):
         ("dynamic", "two-sided-sum:steps=5,level=9", {"samples": 1000}),
         ("dynamic", "sum:steps=5,level=10,lower=-10.2", {"samples": 1000}),
         ("mixture", "walk:steps=2,law=exponential,level=15", {"samples": 2000}),
+        ("critical-path", "queue:customers=1,queues=4,level=25", {"samples": 1000}),
         ("long-service", "queue:customers=1,law=pareto,level=200", {"samples": 1000}),
     ],
 )
@@ -109,10 +110,23 @@ def test_a_pareto_queue_fails_by_one_long_service():
     assert holds(found, 10 * (1 - 0.8**10) / 0.2 * (0.1 / 1000) ** 2)
 
 
-def test_long_service_matches_crude_sampling_where_customers_wait():
-    spec = "queue:law=pareto,queues=3,customers=4,level=25"
-    crude = run(spec, "crude", rtol=0.1, confidence=0.999)
-    assert holds(crude, run(spec, "long-service", rtol=0.02).probability)
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [
+        ("long-service", "law=pareto,level=20"),
+        ("critical-path", "rate=2,arrival-rate=3,onward=0.6,level=4"),
+        ("critical-path", "onward=0,level=6"),
+        ("critical-path", "onward=1,level=12"),
+    ],
+)
+def test_the_queue_samplers_match_crude_sampling_where_customers_wait(method, options):
+    spec = f"queue:queues=3,customers=4,{options}"
+    crude = run(spec, "crude", rtol=0.08, confidence=0.9999)
+    assert holds(crude, run(spec, method, rtol=0.03).probability)
+
+
+def test_the_papers_exponential_queue():
+    assert holds(run("queue", "critical-path", samples=20_000, confidence=0.999), 3.5e-7)
 
 
 @pytest.mark.parametrize(
@@ -140,7 +154,9 @@ def test_the_brackets_lower_end_is_close_where_crude_sampling_sees_nothing(probl
     assert found.interval[1] == pytest.approx(3.69e-4, rel=0.01)
 
 
-@pytest.mark.parametrize("spec", ["box", "two-sided-sum", "mean:law=pareto,level=50", "queue:law=pareto,level=500"])
+@pytest.mark.parametrize(
+    "spec", ["box", "queue", "two-sided-sum", "mean:law=pareto,level=50", "queue:law=pareto,level=500"]
+)
 def test_each_specialist_applies_and_keeps_to_its_device(spec):
     with torch.device("meta"):
         problem = parse_problem(spec)
@@ -158,6 +174,7 @@ def test_each_specialist_applies_and_keeps_to_its_device(spec):
         ("sum:law=pareto", "tilting"),
         ("sum:law=pareto", "tilting:tilt=1"),
         ("queue", "long-service"),
+        ("queue:law=pareto", "critical-path"),
     ],
 )
 def test_a_method_says_why_it_does_not_apply(spec, method):

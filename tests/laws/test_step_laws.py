@@ -13,7 +13,7 @@ CPU = torch.device("cpu")
 
 @pytest.mark.parametrize("law", LAWS, ids=repr)
 def test_the_map_from_a_normal_keeps_the_upper_tail_and_has_a_gradient(law):
-    z = torch.tensor([[-2.0, 0.0, 0.3, 2.0, 5.0, 8.0]], requires_grad=True)
+    z = torch.tensor([[-2.0, 0.0, 0.3, 2.0, 5.0, 8.0, 15.0]], requires_grad=True)
     x = law.from_normal(z)
     values, normals = x.detach().double().numpy(), z.detach().double().numpy()
     assert law.log_tail(values) == pytest.approx(stats.norm.logsf(normals), rel=1e-4)

@@ -28,6 +28,8 @@ _LEVELS_AHEAD = 4
 # The climb gives up after this many levels, or after this many in a row that are no higher than the best.
 _MOST_LEVELS = 100
 _PATIENCE = 5
+# Each level that is no higher halves the share that passes, down to this.
+_SMALLEST_ELITE = 0.01
 # Chains give one state in this many walks, so that those kept are nearly independent.
 _WALKS_A_STATE = 2
 
@@ -74,6 +76,9 @@ def by_levels(problem: Problem, run: Run, fitter: Fitter, points: int, elite: fl
         landscape = landscape or Landscape(view, branch_units(margins, None))
         heights = to_array(landscape.heights(margins))
         level = min(float(np.quantile(heights, 1 - elite, method="lower")), 0.0)
+        if level <= max(levels):
+            # A narrow event, such as a corner, never holds so large a share of a Gaussian with a variance floor.
+            elite = max(elite / 2, _SMALLEST_ELITE)
         wanted = math.ceil(points / (heights >= level).mean())
         affordable = run.remaining if level == 0 else run.remaining // _LEVELS_AHEAD
         sample = _passing(proposal, landscape, level, min(wanted, affordable), run, f"level {len(levels)}")

@@ -33,6 +33,8 @@ _POINTS_A_PARAMETER = 16
 _FEWEST_POINTS = 500
 # Up to this dimension a full covariance costs little, and it follows curved and many-sided events far better.
 _LARGEST_FULL = 24
+# Beyond this dimension the weights that link the levels degenerate on clipped images. Chains need no weights.
+_LARGEST_BY_LEVELS = 200
 _DEFAULT_ELITE = 0.2
 _DEFAULT_RANK = 3
 # The fitted variance across a rare event's edge is near 0. This floor keeps three moments of the weights finite.
@@ -53,9 +55,10 @@ class CrossEntropy:
         directions: those of a projection: `mean` (the default), the covariance's ranked `eigen`vectors, or the
             leading directions of the score's `gradient`.
         rank: how many eigenvector or gradient directions, by default 3.
-        fit: where the points come from: rising `levels`, or `mcmc` in the failure set.
+        fit: where the points come from: rising `levels`, or `mcmc` in the failure set. By default levels up to
+            200 dimensions or if elite is given, and mcmc beyond.
         points: how many points each fit takes; by default 16 for each number that it estimates.
-        elite: the share of draws that passes each level, by default 0.2.
+        elite: the share of draws that passes each level, by default 0.2. It is halved when the level stalls.
         floor: the least variance in any direction, by default 0.7. At 0.5 or below the weights' variance can be
             infinite; 0 is the paper's algorithm.
     """
@@ -66,7 +69,7 @@ class CrossEntropy:
     covariance: str | None = None
     directions: str | None = None
     rank: int | None = None
-    fit: str = "levels"
+    fit: str | None = None
     points: int | None = None
     elite: float | None = None
     floor: float | None = None
@@ -74,7 +77,7 @@ class CrossEntropy:
     def __post_init__(self) -> None:
         require_choice("covariance", self.covariance or "full", ("identity", "projected", "full"))
         require_choice("directions", self.directions or "mean", ("mean", "eigen", "gradient"))
-        require_choice("fit", self.fit, ("levels", "mcmc"))
+        require_choice("fit", self.fit or "levels", ("levels", "mcmc"))
         require_between("rank", self.rank, 1)
         require_between("points", self.points, 2)
         require_between("elite", self.elite, 0.01, 0.5)
@@ -82,16 +85,19 @@ class CrossEntropy:
         for option, applies, condition in (
             ("directions", self.covariance in (None, "projected"), "covariance=projected"),
             ("rank", self.directions in ("eigen", "gradient"), "directions=eigen or gradient"),
-            ("elite", self.fit == "levels", "fit=levels"),
+            ("elite", self.fit != "mcmc", "fit=levels"),
             ("floor", self.covariance != "identity", "covariance=projected or full"),
         ):
             if getattr(self, option) is not None and not applies:
                 raise InputError(f"{self.name}'s option {option} works only with {condition}")
 
     def __call__(self, problem: Problem, run: Run) -> Estimate:
-        if self.covariance is None:
-            full = self.directions is None and problem.dim <= _LARGEST_FULL
-            return replace(self, covariance="full" if full else "projected")(problem, run)
+        full = self.directions is None and problem.dim <= _LARGEST_FULL
+        levels = self.elite is not None or problem.dim <= _LARGEST_BY_LEVELS
+        covariance = self.covariance or ("full" if full else "projected")
+        return replace(self, covariance=covariance, fit=self.fit or ("levels" if levels else "mcmc"))._run(problem, run)
+
+    def _run(self, problem: Problem, run: Run) -> Estimate:
         if self.directions == "gradient":
             require_gradients(f"{self.name} with directions=gradient", problem)
         points, fitter = self._points(problem.dim), partial(self._fitted, run)
@@ -141,11 +147,11 @@ class CrossEntropy:
 
     def _sampled(self, problem: Problem, found: Adaptation, run: Run) -> Estimate:
         failures = scouted_failures(problem, run)
-        estimate, weights = weigh(self.name, found.proposal, run)
+        estimate, weights = weigh(self.name, found.proposal, run, failures)
         if failures is not None and weights.hits:
             divergence = sampled_divergence(weights_at(found.proposal, failures), estimate.log_probability)
             estimate = replace(estimate, details={"divergence": divergence})
-        return tested(estimate, weights, found.proposal, failures, run)
+        return tested(estimate, weights, run)
 
     def _unreached(self, estimate: Estimate, found: Adaptation) -> Estimate:
         return replace(estimate, log_interval=(estimate.log_interval[0], 0.0)).doubted(
@@ -154,7 +160,13 @@ class CrossEntropy:
 
     def _judged(self, estimate: Estimate, found: Adaptation, dim: int) -> Estimate:
         law = found.proposal.law
-        details = {"levels": found.levels, "fit_size": found.effective_size, "smallest_variance": law.smallest_variance}
+        details = {
+            "covariance": self.covariance,
+            "fit": self.fit,
+            "levels": found.levels,
+            "fit_size": found.effective_size,
+            "smallest_variance": law.smallest_variance,
+        }
         estimate = replace(estimate, details={**estimate.details, **details})
         if not has_finite_variance(law):
             estimate = estimate.doubted(
@@ -165,7 +177,7 @@ class CrossEntropy:
         if estimate.status == "unreliable" and 0 < found.effective_size < self._parameters(dim):
             estimate = estimate.warned(
                 f"the last fit had {found.effective_size:,.0f} effective points, too few in {dim:,} dimensions; "
-                "raise points and the budget, or fit fewer directions"
+                "raise points and the budget, fit fewer directions, or use fit=mcmc"
             )
         return estimate
 

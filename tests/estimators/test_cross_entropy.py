@@ -41,13 +41,19 @@ def test_every_variant_on_a_half_space(options):
     assert_right(estimate(half_space(12), options), Q5)
 
 
-def test_the_defaults_in_784_dimensions():
-    assert_right(estimate(half_space(784, 3.5), scout=False), stats.norm.sf(3.5))
+@pytest.mark.parametrize("options", ["", "fit=levels"])
+def test_784_dimensions(options):
+    assert_right(estimate(half_space(784, 3.5), options, scout=False), stats.norm.sf(3.5))
 
 
 def test_a_law_that_is_not_gaussian():
     problem = parse_problem("sum:law=exponential,level=40")
     assert_right(estimate(problem), problem.exact)
+
+
+def test_a_corner_is_reached():
+    problem = nnrare.Problem(lambda x: x.amin(1) - 3, nnrare.Gaussian(1.0), 4)
+    assert_right(estimate(problem), stats.norm.sf(3) ** 4)
 
 
 def test_intervals_cover():

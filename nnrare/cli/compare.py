@@ -22,7 +22,7 @@ from nnrare.cli.progress import progress_bar
 @options.normalize_option
 @click.option("--method", "methods", multiple=True, help="A name and any options. Repeatable.  [default: all but auto]")
 @click.option("--replications", type=options.Count(), default=10, show_default=True, help="Runs of each method.")
-@click.option("--evaluations", type=options.Count(), help="Each run's budget, with searches.  [default: 1e5]")
+@click.option("--evaluations", type=options.Count(), help="Each run's budget, with searches.  [default: 3e5]")
 @click.option(
     "--seconds", type=float, metavar="S", help="A budget in time instead, which charges the exact solver too."
 )

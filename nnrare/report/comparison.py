@@ -57,9 +57,10 @@ def findings(comparison: "Comparison") -> list[tuple[str, str]]:
             found.append(("overconfident", f"{score.method} missed the reference unflagged in {misses} of {runs} runs"))
         if not score.spread.mean:
             found.append(("no estimate", f"{score.method} gave 0 in every run"))
-        elif warning := _usual_warning(score):
+        if warning := _usual_warning(score):
             found.append(("flagged", f"{score.method}: {warning}"))
-    found += [("not applicable", f"{name}: {reason}") for name, reason in comparison.refusals.items()]
+    for name, reason in comparison.refusals.items():
+        found.append(("not applicable", reason if reason.startswith(f"{name} ") else f"{name}: {reason}"))
     return found + [("note", note) for note in comparison.notes]
 
 

@@ -14,6 +14,7 @@ from matplotlib.ticker import NullFormatter
 from nnrare.errors import InputError
 from nnrare.report.canvas import BLUE, FIGURE_SUFFIXES, RED, canvas
 from nnrare.report.comparison import heading
+from nnrare.stats.normal import two_sided
 from nnrare.study.export import inert
 
 if TYPE_CHECKING:
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
 
 # The figure shows estimates down to this share of the reference; lower ones, and zeros, sit on its edge.
 _LOWEST_SHOWN = 1e-3
+# A narrower range than this shows too few powers of ten for a logarithmic axis.
+_WIDEST_LINEAR = 30
 _TITLE_LETTERS = 110
 
 
@@ -87,11 +90,15 @@ def draw_runs(axes: Axes, comparison: "Comparison") -> None:
             axes.plot(np.maximum(values, edge)[chosen], places[chosen], marker, color=colour, markersize=4, label=label)
     if comparison.reference:
         axes.axvline(centre, color="black", linestyle="--", linewidth=1, label="reference")
+        reach = two_sided(scores[0].runs[0].confidence) * comparison.reference.error
+        axes.axvspan(max(centre - reach, edge), centre + reach, color="black", alpha=0.1, linewidth=0)
     axes.set_yticks(range(len(scores)), [score.method for score in scores], fontsize=9, parse_math=False)
     axes.set(xlabel="estimate", ylim=(len(scores) - 0.5, -0.5))
-    if values.max() > 5 * edge:
+    if values.max() > _WIDEST_LINEAR * edge:
         axes.set_xscale("log")
         axes.xaxis.set_minor_formatter(NullFormatter())
+    else:
+        axes.ticklabel_format(axis="x", scilimits=(-2, 2), useOffset=False)
 
 
 def _draw_errors(axes: Axes, comparison: "Comparison") -> None:

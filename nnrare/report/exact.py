@@ -28,6 +28,6 @@ def describe_with_exact(estimate: Estimate, problem: Problem) -> str:
         low, high = estimate.log_interval
         notes = [f"{'inside' if low - _ROUNDING <= log_exact <= high + _ROUNDING else 'outside'} the interval"]
         if abs(gap := estimate.log_probability - log_exact) < math.log(10):
-            notes.append(f"the estimate is {abs(math.expm1(gap)):.1%} {'above' if gap > 0 else 'below'} it")
+            notes.append(f"the estimate is {100 * abs(math.expm1(gap)):.3g}% {'above' if gap > 0 else 'below'} it")
         rows.insert(2, ("exact", f"{scientific(log_exact, 5)}  ({'; '.join(notes)})"))
     return "\n".join(f"{heading:<16} {text}" for heading, text in rows)

@@ -24,15 +24,17 @@ from nnrare.stats.normal import two_sided
 from nnrare.study.comparison_scores import Disagreement, Reference, Score, disagreements
 
 FORMAT = 1
-DEFAULT_EVALUATIONS = 100_000
+#: Enough for the particle methods to climb to about 1e-8.
+DEFAULT_EVALUATIONS = 300_000
 
 # A precision that few methods can reach, so that each goes on to the end of its budget.
 _OUT_OF_REACH = 1e-4
 _UNLIMITED_EVALUATIONS = 10**12
-_REFERENCE_RTOL = 0.02
-# Crude sampling is timed on this many samples, or for this long if that is sooner.
-_TIMING_SAMPLES = 200_000
-_TIMING_SECONDS = 0.5
+_REFERENCE_RTOL = 0.01
+# Crude sampling is timed this often, since the first run is slow, on this many samples or for this long.
+_TIMINGS = 3
+_TIMING_SAMPLES = 100_000
+_TIMING_SECONDS = 0.2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -115,7 +117,7 @@ def compare(
 
     Args:
         methods: names with any options; by default every method but `auto`.
-        evaluations: each run's budget, with its searches and pilots; 100,000 if no budget is given.
+        evaluations: each run's budget, with its searches and pilots; 300,000 if no budget is given.
         seconds: a budget in time instead, which also charges the exact search's solver.
         samples: the size of each final run instead, as in the papers' tables. The costs then differ.
         reference: a probability; a method to run once, at length; or "none". By default it is the exact value, or
@@ -131,7 +133,8 @@ def compare(
     fresh = _maker(target, x, noise, common.device, label=label, clip=clip, normalize=normalize)
     truth, notes = _reference(fresh(), reference, common, progress)
     timing = replace(common, samples=_TIMING_SAMPLES, max_seconds=_TIMING_SECONDS, scout=False)
-    timed = solve(fresh(), parse_method("crude"), timing, key=("timing",))
+    timings = [solve(fresh(), parse_method("crude"), timing, key=("timing",)) for _ in range(_TIMINGS)]
+    crude_seconds = min(run.seconds / max(run.samples, 1) for run in timings)
 
     scores, refusals = [], {}
     for name, estimator in estimators.items():
@@ -144,11 +147,13 @@ def compare(
         except NotApplicable as error:
             refusals[name] = str(error)
         else:
-            scores.append(Score.of(name, runs, truth, timed.seconds / max(timed.samples, 1)))
-    if timed.wrong_without_noise:
+            scores.append(Score.of(name, runs, truth, crude_seconds))
+    if truth and (finer := [score.method for score in scores if 0 < score.spread.deviation < truth.error]):
+        notes.append(f"the reference is less precise than {', '.join(finer)}, so its own error shows in their rows")
+    if timings[0].wrong_without_noise:
         notes.append("the input is wrong without noise")
     return Comparison(
-        title=title or f"{type(target).__name__} under {timed.noise}",
+        title=title or f"{type(target).__name__} under {timings[0].noise}",
         budget=budget,
         replications=replications,
         seed=seed,

@@ -43,7 +43,7 @@ def test_every_method_gets_the_same_cost_or_says_why_not():
     comparison = nnrare.compare(parse_problem("mean"), methods=methods, replications=3, evaluations=50_000)
     assert [score.evaluations for score in comparison.scores] == [50_000] * 3
     assert comparison.scores[1].gain > 1000
-    assert "not applicable  asmussen-kroese: asmussen-kroese needs" in str(comparison)
+    assert "not applicable  asmussen-kroese needs" in str(comparison)
 
 
 @pytest.mark.parametrize(

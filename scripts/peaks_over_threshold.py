@@ -1,0 +1,20 @@
+"""Rerun Bai, Lam and Engelke, "Rare-event simulation without variance reduction": Tables 1 to 17, Figures 1 to 4.
+
+At the paper's sizes the MNIST tables take about 8 hours of one core, and the others under 2 together.
+"""
+
+import sys
+
+from nnrare.papers import peaks_over_threshold as paper
+from nnrare.papers.common import run_script
+
+EXPERIMENTS = {
+    "sample-mean": paper.sample_mean,
+    "fitted-tails": paper.fitted_tails,
+    "random-walk": paper.random_walk,
+    "queue": paper.queue,
+    "mnist": paper.mnist,
+}
+
+if __name__ == "__main__":
+    sys.exit(run_script(__doc__, EXPERIMENTS))

@@ -4,15 +4,16 @@ Each figure comes from the whole `nnrare audit` command, start-up included. Run 
 """
 
 import argparse
-import os
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+import psutil
 from plain_loop import seconds_per_sample
 
 import nnrare
@@ -22,6 +23,7 @@ SIGMA = 0.1
 MOST_SAMPLES, LEAST_CHECKED, LEAST_SPEED_UP = 5e4, 0.95, 1.7
 # What counts as linear time and as flat memory, over ten times the inputs.
 MOST_TIME_GROWTH, MOST_MEMORY_GROWTH = 1.15, 1.15
+_POLL_SECONDS = 0.05
 
 
 @dataclass(frozen=True)
@@ -48,16 +50,18 @@ def measure(inputs: int, data: str | None, workers: int | None = None) -> Measur
     with tempfile.TemporaryDirectory() as folder:
         out = Path(folder) / "results.jsonl"
         started = time.perf_counter()
-        process = subprocess.Popen(
-            [sys.executable, "-m", "nnrare", "audit", *options, "--out", out], stdout=subprocess.DEVNULL
-        )
-        # wait4 gives this child's own peak memory, where getrusage gives the largest of all the children.
-        _, status, usage = os.wait4(process.pid, 0)
-        seconds, process.returncode = time.perf_counter() - started, os.waitstatus_to_exitcode(status)
+        command = [sys.executable, "-m", "nnrare", "audit", *options, "--out", str(out)]
+        process, peak = psutil.Popen(command, stdout=subprocess.DEVNULL), 0
+        # The system's own peak starts from the parent's, and counts torch's mapped libraries, which would hide growth.
+        while process.poll() is None:
+            with suppress(psutil.NoSuchProcess):
+                memory = process.memory_info()
+                peak = max(peak, memory.rss - getattr(memory, "shared", 0))
+            time.sleep(_POLL_SECONDS)
+        seconds = time.perf_counter() - started
         if process.returncode:
             sys.exit(f"nnrare audit {' '.join(options)} ended with code {process.returncode}")
-        megabytes = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-        return Measured(seconds, megabytes, list(nnrare.read_results(out)))
+        return Measured(seconds, peak / 1e6, list(nnrare.read_results(out)))
 
 
 def main() -> int:

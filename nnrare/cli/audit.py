@@ -1,6 +1,7 @@
 """nnrare audit"""
 
 import sys
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -58,7 +59,7 @@ def command(**given: Any) -> int:
     source = options.Source.among(given)
     out, csv, page = writable({f"--{name}": given[name] for name in ("out", "csv", "report")}, source.files)
     with console() as talk:
-        start_method = _preload_workers() if given["workers"] else "spawn"
+        start_method = _preload_workers() if given["workers"] and not given["scheduler"] else "spawn"
 
         from nnrare.laws import parse_noise
         from nnrare.settings import Settings
@@ -87,6 +88,7 @@ def command(**given: Any) -> int:
                 if out:
                     say(f"nnrare: interrupted; the same command resumes from {out}")
                 raise
+        results.header = replace(results.header, notes=talk.notes)  # resuming may have added some
         # The text repeats the warnings.
         talk.release(warnings_too=given["as_json"])
     hand_over(results, as_json=given["as_json"], csv=csv, page=page)

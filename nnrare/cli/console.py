@@ -1,6 +1,7 @@
 """Standard output and error for long commands: only the answer on one, and notes on the other once they matter."""
 
 import contextlib
+import ctypes
 import json
 import os
 import sys
@@ -16,6 +17,8 @@ from nnrare.errors import NnrareWarning
 
 # Bad input shows itself within this time, and its one line should stand alone.
 _HOLD_SECONDS = 1.0
+# A log cannot show a bar, so it gets a line this often.
+_LOG_SECONDS = 30.0
 
 
 class Console:
@@ -30,6 +33,7 @@ class Console:
         self._held: list[tuple[str, str]] = []
         self._bar = bar
         self._working_since: float | None = None
+        self._logged: tuple[float, int] | None = None
 
     def note(self, message: object) -> None:
         if str(message) not in self.notes:
@@ -44,6 +48,16 @@ class Console:
         if self._held and time.monotonic() - self._working_since > _HOLD_SECONDS:
             self.release()
         self._bar(stage, done, total)
+        if stage in ("results", "inputs") and total and not sys.stderr.isatty():
+            self._log(stage, done, total)
+
+    def _log(self, stage: str, done: int, total: int) -> None:
+        now = time.monotonic()
+        then, before = self._logged = self._logged or (now, done)
+        if now - then > _LOG_SECONDS and done > before:
+            left = tqdm.format_interval((total - done) * (now - then) / (done - before))
+            say(f"nnrare: {done:,} of {total:,} {stage}, about {left} left")
+            self._logged = now, done
 
     def release(self, *, warnings_too: bool = True) -> None:
         held, self._held = self._held, []
@@ -103,5 +117,7 @@ def _output_diverted() -> Iterator[None]:
             yield
     finally:
         original.flush()
+        with contextlib.suppress(OSError, TypeError, AttributeError):
+            ctypes.CDLL(None).fflush(None)  # C keeps a buffer of its own
         os.dup2(saved, 1)
         os.close(saved)

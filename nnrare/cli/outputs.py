@@ -40,7 +40,7 @@ def hand_over(results: "Results", *, as_json: bool, csv: Path | None, page: Path
     from nnrare.report.audit_text import describe_audit, describe_gate
 
     show(json_pieces(results.overview(), results.records()) if as_json else [describe_audit(results)])
-    if as_json and results.passed is False:
+    if as_json and results.header.gate:
         for line in describe_gate(results).splitlines():
             say(line)
     if csv:

@@ -62,9 +62,9 @@ def _one_noise(results: Results, summary: Summary) -> Iterator[str]:
         return
     facts = [("mean", _mean_text(summary.mean, header))]
     if summary.wrong and summary.mean_right:
-        facts.append(("", f"{_mean_text(summary.mean_right, header)} that are right without noise"))
+        facts.append(("", f"{_mean_text(summary.mean_right, header)} not wrong without noise"))
     if summary.mean.unknown and summary.mean_known:
-        facts.append(("", f"{_mean_text(summary.mean_known, header)} that also have a usable result"))
+        facts.append(("", f"{_mean_text(summary.mean_known, header)} of those with a usable result"))
     for above in summary.above:
         share = f"{phrases.share_text(above, summary.count)}  ({phrases.count_text(above)})"
         facts.append((f"above {above.threshold:.0e}", share))

@@ -1,5 +1,6 @@
 """The verdict that opens a report, in plain words."""
 
+import math
 from dataclasses import dataclass
 
 from nnrare.report import phrases
@@ -36,6 +37,8 @@ def headline(results: Results, summaries: list[Summary]) -> Headline:
         }[outcome]
         counts = [f"Under {verdict.noise}: {phrases.verdict_text(verdict, gate)}." for verdict in results.verdicts]
         return Headline(tone, title, [sentence, *counts, *[standing] * bool(weak or results.missing)])
+    if len(results.indices) > 1 and summaries[0].count:
+        findings.insert(1, _spread(summaries[0]))
     first, *rest = findings or ["There are no results yet."]
     tone = "doubt" if weak or results.missing or results.header.warnings else "plain"
     return Headline(
@@ -51,11 +54,18 @@ def _finding(results: Results, summary: Summary) -> str:
             return f"{opening} no reliable figure was found for {phrases.input_title(row)}."
         already = ", and it is wrong even without noise" if row.wrong_without_noise else ""
         return f"{opening} {phrases.input_title(row)} is misclassified {how_often(row)}{already}."
-    wrong = f"{are(len(summary.wrong))} wrong even without noise"
+    if summary.mean_right is None:
+        return f"{opening} there is no right answer to lose."
     if summary.mean_known is None:
-        return f"{opening} {wrong}, and no other has a reliable figure."
-    unknown = summary.count - len(summary.wrong) - summary.mean_known.count
-    others = [wrong] * bool(summary.wrong) + [f"{are(unknown)} without a reliable figure"] * bool(unknown)
-    share = f"{summary.mean_known.count:,} of the " if others else "the "
-    sentence = f"{opening} {share}{counted(summary.count)} are misclassified {how_often(summary.mean_known)} on average"
-    return sentence + (f"; {' and '.join(others)}." if others else ".")
+        return f"{opening} no reliable figure was found."
+    unknown = summary.mean_right.unknown
+    caveat = f", leaving out {counted(unknown)} with no reliable figure" if unknown else ""
+    return f"{opening} a right answer turns wrong {how_often(summary.mean_known)} on average{caveat}."
+
+
+def _spread(summary: Summary) -> str:
+    """What a mean hides."""
+    wrong = f"Of the {counted(summary.count)}, {len(summary.wrong):,} {'is' if len(summary.wrong) == 1 else 'are'}"
+    worst = next((row for row in summary.worst if row.known and row.log_probability > -math.inf), None)
+    rest = f" The worst of the rest, {phrases.input_title(worst)}, fails {how_often(worst)}." if worst else ""
+    return f"{wrong} wrong even without noise.{rest}"

@@ -184,7 +184,7 @@ class Audit:
                 from nnrare.study.dispatch import remote_device
 
                 client = stack.enter_context(remote_cluster(self.place.scheduler))
-                kind = remote_device(client, self.plan.settings.device)
+                kind = remote_device(client, self.plan.settings.device, progress)
             results = Results(self._header(kind, notes, hashes or out is not None), self.indices)
             store = None if out is None else stack.enter_context(open_store(out, results))
             pending = {index: noises for index in self.indices if (noises := _pending(results, index))}

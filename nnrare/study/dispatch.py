@@ -3,6 +3,7 @@
 import math
 import pickle
 import queue
+import time
 import uuid
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import CancelledError
@@ -15,6 +16,7 @@ from torch import nn
 
 from nnrare.errors import InputError
 from nnrare.networks.messages import cause
+from nnrare.run import Progress
 from nnrare.study.auditor import Outcome, Plan, Task, failed
 from nnrare.study.worker import Job, audit_chunk, device_kind
 
@@ -27,9 +29,13 @@ _CHUNKS_A_THREAD = 2
 _POLL_SECONDS = 1.0
 
 
-def remote_device(client: Client, name: str) -> str:
+def remote_device(client: Client, name: str, progress: Progress | None) -> str:
     """The kind of device that the workers will use. It waits for the first worker."""
     try:
+        while not client.nthreads():
+            if progress:
+                progress("waiting for a worker", 0, None)
+            time.sleep(_POLL_SECONDS)
         return client.submit(device_kind, name, pure=False).result()
     except Exception as error:
         raise _cluster_error(error) from error

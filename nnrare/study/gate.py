@@ -82,7 +82,9 @@ def estimate_for_gate(problem: Problem, prober: Prober, gate: Gate, inputs: int,
         # The budget may cut a stage short, and then the one before says more.
         if best is None or estimate.status == "unreliable" or _width(estimate) <= _width(best):
             best = estimate
-        fell_short = rtol is None or estimate.relative_half_width > 2 * rtol
+        # A bare bound, or an interval far wider than was asked for, will be no better at a tighter rtol.
+        bare = estimate.log_probability == -math.inf
+        fell_short = bare or (stage > 0 and estimate.relative_half_width > 2 * (rtol or math.inf))
         if fell_short or prober.exhausted or _settled(estimate, gate, inputs, negligible, prober.estimator.name):
             break
     assert best is not None

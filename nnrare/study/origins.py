@@ -1,7 +1,6 @@
 """A model or a data set, with its name and its hash, whether it came as a file or as an object."""
 
 import hashlib
-import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -56,14 +55,12 @@ class Model:
         return digest.hexdigest()
 
     def loader(self, shared_files: bool) -> Callable[[], nn.Module]:
-        """A function that gives this model in another process, which may be unable to see this one's files."""
+        """A function that gives this model in another process, which may be unable to see this one's files.
+
+        Reading the files again is preferred, since that also finds the modules that lie beside a user's code.
+        """
         if self.source is not None and shared_files:
             return partial(load_model, self.source, weights=self.weights, trust=self.trust)
-        # The formats that need trust hold compiled code, which cannot be pickled, and are each a single file.
-        if self.source is not None and self.trust and (path := Path(self.source).expanduser()).is_file():
-            suffix = path.suffix
-            if suffix != ".onnx":
-                return partial(_load_copy, path.read_bytes(), suffix)
         return partial(_same, self.module)
 
 
@@ -103,10 +100,3 @@ def _array(values: Any) -> np.ndarray:
 
 def _same(module: nn.Module) -> nn.Module:
     return module
-
-
-def _load_copy(contents: bytes, suffix: str) -> nn.Module:
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / f"model{suffix}"
-        path.write_bytes(contents)
-        return load_model(path, trust=True)

@@ -21,7 +21,8 @@ class Mean:
     independent, so it is wider than it need be, and it also absorbs inputs that have only an upper bound.
 
     Attributes:
-        unknown: inputs that are unreliable or ended in an error. The interval lets each lie anywhere from 0 to 1.
+        unknown: inputs that are unreliable or ended in an error. The interval lets each lie anywhere from 0 to 1,
+            and the estimate passes over the errors.
         status: the weakest among the inputs.
     """
 
@@ -40,7 +41,7 @@ class Mean:
         return cls(
             count=len(rows),
             unknown=sum(not row.known for row in rows),
-            log_probability=_log_mean([-math.inf if row.error else row.log_probability for row in rows]),
+            log_probability=_log_mean([row.log_probability for row in rows if not row.error] or [-math.inf]),
             log_interval=(_log_mean([low for low, _ in ends]), _log_mean([high for _, high in ends])),
             status=weakest,
         )

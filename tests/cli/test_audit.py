@@ -213,3 +213,9 @@ def test_a_stopped_run_resumes_to_the_same_numbers(stop, place, tmp_path, capfd)
         answers.append(numbers(document(capfd.readouterr().out)["results"]))
     assert answers[0] == answers[1]
     assert out.read_text().count("\n") == 9
+
+
+def test_a_log_gets_lines_of_progress(tmp_path, monkeypatch, capfd):
+    monkeypatch.setattr("nnrare.cli.console._LOG_SECONDS", 0)
+    assert main(["audit", *plane_files(tmp_path, [0.1] * 3), "--index", "all", *QUICK]) == 0
+    assert "nnrare: 2 of 3 results, about " in capfd.readouterr().err

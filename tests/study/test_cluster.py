@@ -87,7 +87,7 @@ def test_an_input_that_kills_its_worker_is_an_error_and_harms_no_other(scheduler
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
-def test_a_compiled_model_travels_as_its_file(tmp_path):
+def test_a_compiled_model_travels_without_its_file(tmp_path):
     torch.jit.script(plane()).save(tmp_path / "plane.pt")
     sent = cloudpickle.dumps(Model.read(tmp_path / "plane.pt", trust=True).loader(shared_files=False))
     (tmp_path / "plane.pt").unlink()

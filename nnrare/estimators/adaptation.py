@@ -114,7 +114,7 @@ def by_chains(problem: Problem, run: Run, fitter: Fitter, points: int) -> Adapta
     # Short steps along the failures' mean let every other direction take long ones.
     lead = WeightedSample.of(states[0]).mean_direction()
     geometry = Geometry.of(found.failures, lead, normal_height(found.log_probability))
-    move = Move(geometry, found.rungs[-1].move.size, found.rungs[-1].move.swaps)
+    move = Move(geometry, found.rungs[-1].move.size, found.rungs[-1].move.swap)
     particles, walks = Particles(found.failures[None], np.zeros((1, chains))), 0
     while (len(states) - 1) * chains < points and run.remaining >= chains * CHAIN_LENGTH:
         walked, move = particles.walk(0.0, move, found.landscape, run, tune=walks < _WALKS_A_STATE)

@@ -80,13 +80,19 @@ def average(
     if relative_variance is None:
         with run.share(0.2):
             relative_variance = pilot(sampler, run).relative_variance
-    while not run.exhausted and (_half_width(weights, run) > error * two_sided(run.confidence) or faults(weights)):
+    while not run.exhausted and not meets(weights, error, run):
         planned = math.ceil(min(samples_needed(relative_variance, error), 2**62))
         # A variance that one large weight has inflated often falls again, so a run grows by steps.
         size = np.clip(planned - weights.count, weights.count // 4, 3 * weights.count) if weights.count else planned
         collect(sampler, run, int(size), weights, method)
         relative_variance = weights.relative_variance
     return weights
+
+
+def meets(weights: Weights, error: float, run: Run) -> bool:
+    """Whether the diagnostics pass and the interval is narrow enough, with room for a small missed share."""
+    allowed, missed = error * two_sided(run.confidence), 1.1 * (weights.missed_share or 0)
+    return _half_width(weights, run) + (missed if missed < allowed / 2 else 0) <= allowed and not faults(weights)
 
 
 def faults(weights: Weights) -> list[str]:

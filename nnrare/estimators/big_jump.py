@@ -11,7 +11,7 @@ from typing import ClassVar
 
 import numpy as np
 import torch
-from scipy.special import logsumexp, softmax
+from scipy.special import logsumexp, ndtri_exp, softmax
 from torch import Tensor
 
 from nnrare.arrays import Array, Indices, to_array, to_indices, to_tensor
@@ -48,31 +48,33 @@ class BigJump:
 
 
 class Jumps:
-    """The proposal."""
+    """The proposal, in the normal space.
+
+    Attributes:
+        log_chances: each element's log probability of failing alone, or a negligible one where it never did.
+    """
 
     def __init__(self, problem: Problem, run: Run) -> None:
         law = problem.law.base if isinstance(problem.law, Clipped) else problem.law
         if not isinstance(law, Pareto):
             raise NotApplicable("big-jump needs Pareto noise; use auto")
-        self.problem, self._law = problem, law
-        self._top = np.broadcast_to(problem.law.support()[1], problem.dim)
-        self._rest = float(law.height(np.log(0.5))) if not law.centred else 0.0
-        heights = np.minimum(law.height(self._failing_tails(run)), self._top)
-        self._floors = self._rest + _FRACTIONS[:, None] * (heights - self._rest)
-        # An element that is clipped too low to matter is never made to jump.
-        self._floors[:, self._harmless] = math.inf
-        self._log_tails = law.log_tail(self._floors)
+        self.problem = problem.in_normal_space
+        search = _HeightSearch(problem, law, run)
+        self.log_chances = np.maximum(search.log_tails, search.depth - _LOG_STEP)
+        heights = np.minimum(law.height(np.maximum(search.log_tails, search.depth)), search.top)
+        self._log_tails = np.minimum(law.log_tail(search.rest + _FRACTIONS[:, None] * (heights - search.rest)), -1e-9)
+        self._log_tails[:, search.harmless] = -math.inf
+        self._floors = -ndtri_exp(self._log_tails)
         self._log_masses = logsumexp(self._log_tails, 1)
         self._chances = (_SHARES[:, None] * softmax(self._log_tails, 1)).ravel().cumsum()
 
     def draw(self, count: int, stream: Stream) -> Tensor:
-        x = self.problem.law.draw(stream, count, self.problem.dim)
+        z = stream.normal(count, self.problem.dim)
         picks = self._chances.searchsorted(stream.numpy.random(count), side="right")
         rows = np.flatnonzero(picks < len(self._chances))
-        columns = picks[rows] % self.problem.dim
-        jumps = self._law.height(self._log_tails.ravel()[picks[rows]] + stream.log_uniform(len(rows)))
-        places = to_indices(rows, x.device), to_indices(columns, x.device)
-        return x.index_put_(places, to_tensor(np.minimum(jumps, np.minimum(self._top[columns], 1e36)), x.device))
+        jumps = -ndtri_exp(self._log_tails.ravel()[picks[rows]] + stream.log_uniform(len(rows)))
+        places = to_indices(rows, z.device), to_indices(picks[rows] % self.problem.dim, z.device)
+        return z.index_put_(places, to_tensor(jumps, z.device))
 
     def log_weights(self, x: Tensor) -> Array:
         counts = np.stack([to_array((x >= floors).sum(1)) for floors in to_tensor(self._floors, x.device)], 1)
@@ -80,32 +82,43 @@ class Jumps:
             jumped = logsumexp(np.log(counts * _SHARES) - self._log_masses, 1)
         return -np.logaddexp(jumped, math.log(_PLAIN_SHARE))
 
-    def _failing_tails(self, run: Run) -> Array:
-        """For each element, the log tail probability at which it fails alone, or the deepest that was tried."""
-        failing, pending = np.full(self.problem.dim, -math.inf), np.arange(self.problem.dim)
-        self._harmless = np.zeros(self.problem.dim, bool)
-        depth = 0.0
-        while len(pending) and depth > max(_LOG_DEEPEST, failing.max() - _LOG_NEGLIGIBLE):
-            if run.remaining < len(pending) + _HALVINGS * self.problem.dim:
+
+class _HeightSearch:
+    """Raise each element alone, with the others at `rest`, until it fails.
+
+    Attributes:
+        log_tails: the log tail probability at which each element fails, or minus infinity.
+        depth: the deepest log tail probability tried.
+        harmless: the elements that are clipped at `top` before they fail.
+    """
+
+    def __init__(self, problem: Problem, law: Pareto, run: Run) -> None:
+        self._problem, self._law, self._run = problem, law, run
+        self.top = np.broadcast_to(problem.law.support()[1], problem.dim)
+        self.rest = 0.0 if law.centred else float(law.height(np.log(0.5)))
+        self.log_tails, self.depth = np.full(problem.dim, -math.inf), 0.0
+        self.harmless = np.zeros(problem.dim, bool)
+        pending = np.arange(problem.dim)
+        while len(pending) and self.depth > max(_LOG_DEEPEST, self.log_tails.max() - _LOG_NEGLIGIBLE):
+            if run.remaining < len(pending) + _HALVINGS * problem.dim:
                 raise NotApplicable("big-jump tries each element alone, which the budget cannot pay for; raise it")
-            depth -= _LOG_STEP
-            fails = self._fail_alone(pending, np.full(len(pending), depth), run)
-            failing[pending[fails]] = depth
-            self._harmless[pending] = ~fails & (self._law.height(np.array(depth)) >= self._top[pending])
-            pending = pending[~fails & ~self._harmless[pending]]
-        found = np.flatnonzero(failing > -math.inf)
+            self.depth -= _LOG_STEP
+            fails = self._fail_alone(pending, np.full(len(pending), self.depth))
+            self.log_tails[pending[fails]] = self.depth
+            self.harmless[pending] = ~fails & (law.height(np.array(self.depth)) >= self.top[pending])
+            pending = pending[~fails & ~self.harmless[pending]]
+        found = np.flatnonzero(self.log_tails > -math.inf)
         if not len(found):
             raise NotApplicable("big-jump needs an element that causes a failure alone, and none does; use auto")
         for halving in range(1, _HALVINGS + 1):
-            trial = failing[found] + _LOG_STEP / 2**halving
-            failing[found] = np.where(self._fail_alone(found, trial, run), trial, failing[found])
-        return np.maximum(failing, depth)
+            trial = self.log_tails[found] + _LOG_STEP / 2**halving
+            self.log_tails[found] = np.where(self._fail_alone(found, trial), trial, self.log_tails[found])
 
-    def _fail_alone(self, elements: Indices, log_tails: Array, run: Run) -> np.ndarray:
-        heights, results = np.minimum(self._law.height(log_tails), self._top[elements]), []
+    def _fail_alone(self, elements: Indices, log_tails: Array) -> np.ndarray:
+        run, heights, results = self._run, np.minimum(self._law.height(log_tails), self.top[elements]), []
         for start in range(0, len(elements), run.batch_size):
             part = slice(start, start + run.batch_size)
-            x = torch.full((len(elements[part]), self.problem.dim), self._rest, dtype=torch.float32, device=run.device)
+            x = torch.full((len(elements[part]), self._problem.dim), self.rest, dtype=torch.float32, device=run.device)
             x.scatter_(1, to_indices(elements[part, None], run.device), to_tensor(heights[part, None], run.device))
-            results.append(to_array(run.margins(self.problem, x).amax(1)) >= 0)
+            results.append(to_array(run.margins(self._problem, x).amax(1)) >= 0)
         return np.concatenate(results)

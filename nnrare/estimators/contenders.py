@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nnrare.estimators.averaging import average, averaged, collect, faults, pilot, samples_needed
+from nnrare.estimators.averaging import average, averaged, collect, faults, meets, pilot, samples_needed
 from nnrare.estimators.base import Family
 from nnrare.estimators.importance import Proposal, sampler, tested, weights_at
 from nnrare.estimators.portrait import Portrait
@@ -56,7 +56,7 @@ class WeightedRuns:
     def price(self, error: float) -> float:
         weights = self._weights
         lacking = self._planned(error) - weights.count
-        if lacking <= 0 and weights.relative_error <= error and not faults(weights):
+        if lacking <= 0 and meets(weights, error, self._run):
             return 0
         return max(
             lacking,

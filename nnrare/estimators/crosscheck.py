@@ -9,6 +9,7 @@ from nnrare.arrays import to_tensor
 from nnrare.estimators.averaging import faults
 from nnrare.estimators.contenders import Contender, WeightedRuns
 from nnrare.estimators.cooling import CooledRuns
+from nnrare.estimators.moves import LOW_DIMENSION
 from nnrare.estimators.replicates import Replicates
 from nnrare.estimators.scouting import Scouting, scout
 from nnrare.estimators.smc import TemperedRuns
@@ -34,8 +35,9 @@ _PILOT_SAMPLES = 16_000
 # A run is left for another only when that one looks this many times cheaper, since leaving runs whose variance
 # has just risen favours low estimates.
 _LOYALTY = 2.0
-# Each attempt scouts with this much effort.
+# Each attempt scouts with this much effort, and is made if the budget holds this many times the last one's cost.
 _EFFORTS = (1, 2, 4)
+_RETRY = 1.5
 
 
 class CrossCheck:
@@ -51,7 +53,7 @@ class CrossCheck:
         self._latest: dict[Contender, Estimate] = {}
         self._mains: list[Estimate] = []
         self._scouted: list[Tensor] = []
-        self.scouting = self._scout(1, guided=False)
+        self.scouting = self._scout(1)
 
     def settle(self, given: Contender | None = None) -> Estimate | None:
         """A checked estimate, or failing that an honest one; None if no method reached the event.
@@ -63,11 +65,11 @@ class CrossCheck:
             started = self._run.evaluations
             if effort > 1:
                 self._survey.look_again(effort, self._failures)
-                self.scouting = self._scout(effort, guided=effort == _EFFORTS[-1] or not self._survey.has_slope)
+                self.scouting = self._scout(effort)
             if checked := self._attempt(effort, given):
                 return checked
             seen = [estimate for estimate in self._latest.values() if estimate.hits]
-            if not seen or self._run.remaining < 1.5 * (self._run.evaluations - started):
+            if not seen or self._run.remaining < _RETRY * (self._run.evaluations - started):
                 break
         return unconfirmed([main for main in self._mains if main.hits] or seen, seen) if seen else None
 
@@ -78,28 +80,33 @@ class CrossCheck:
     def _attempt(self, effort: int, given: Contender | None) -> Estimate | None:
         run = self._run
         weighted = None if given else self._best_proposal(effort)
-        if self._is_blind(given.estimate().log_interval[0] if given else _log_surely_above(weighted)):
-            self.scouting = self._scout(effort, guided=True)
+        shown = [*self._latest.values(), *([given.estimate()] if given else [])]
+        if self._is_blind(max([_log_surely_above(weighted), *(estimate.log_interval[0] for estimate in shown)])):
+            self.scouting = self._scout(effort, self.scouting)
             weighted = None if given else self._best_proposal(effort)
 
         # A particle method runs first: one is needed in any case, and its failures put the proposal to the test.
         field = self._climbers(effort)
         with run.share(0.5):
-            first = self._race(field, _CONFIRMING_ERROR)
+            first = self._first_climber(field, effort)
         if weighted:
             weighted.witness(self._failures, self._latest[first].log_probability if first else -math.inf)
         field |= {sampler: 0.5 for sampler in (weighted, given) if sampler}
         with run.share(0.6):
             second = self._race(_without(field, first), _CONFIRMING_ERROR)
+        pair = [runner for runner in (first, second) if runner]
+        standing = {runner: 1.0 for runner in pair if not self._is_topped(self._latest[runner])}
+        if len(standing) < len(pair) and effort < _EFFORTS[-1] and run.remaining > _RETRY * run.evaluations:
+            return None
         with run.share(0.85):
-            main = self._race({runner: 1.0 for runner in (first, second) if runner}, self._error)
+            main = self._race(standing, self._error)
             if main is None:
                 return None
             estimate = replace(main.afresh(), confidence=run.confidence) if run.settings.samples else self._latest[main]
         self._mains.append(estimate)
 
         field = _without(field, main)
-        while is_sound(estimate) and not is_topped(estimate, list(self._latest.values())):
+        while is_sound(estimate) and not self._is_topped(estimate):
             with run.share(0.7):
                 other = self._race(field, _CONFIRMING_ERROR)
             if other is None:
@@ -108,6 +115,19 @@ class CrossCheck:
                 return replace(estimate, status="checked", confirmation=self._latest[other])
             del field[other]
         return None
+
+    def _first_climber(self, field: dict[Contender, float], effort: int) -> Contender | None:
+        """Race the particle methods. If the favourite proves dear, a guided subset simulation joins the field."""
+        if field and self._can_guide:
+            favourite = min(field, key=lambda runner: field[runner] * runner.price(_CONFIRMING_ERROR))
+            expected = favourite.price(_CONFIRMING_ERROR)
+            with self._run.at_most(1.2 * expected):
+                self._reach(favourite, _CONFIRMING_ERROR)
+            if favourite.price(_CONFIRMING_ERROR) > _LOYALTY * expected:
+                guided = self._scout(effort, self.scouting)
+                if guided.failures is not None:
+                    field[SubsetRuns.sized(guided, self._run, _CONFIRMING_ERROR / math.sqrt(2 * effort))] = 0.5
+        return self._race(field, _CONFIRMING_ERROR)
 
     def _race(self, field: dict[Contender, float], error: float) -> Contender | None:
         """Take the cheapest run to this error, turning to another if it proves dear.
@@ -142,7 +162,7 @@ class CrossCheck:
         while error < _CONFIRMING_ERROR and other.price(error) * work(self._problem) > _SPARE_WORK:
             error = min(1.2 * error, _CONFIRMING_ERROR)
         for share in _LONGER_TRIES:
-            with self._run.share(0.7):
+            with self._run.share(0.7), self._run.at_most(_LOYALTY * max(other.price(share * error), 1)):
                 opinion = self._reach(other, share * error)
             if is_topped(estimate, [opinion]) or is_topped(opinion, [estimate]):
                 return False
@@ -155,6 +175,9 @@ class CrossCheck:
         self._latest[runner] = replace(runner.estimate(), confidence=self._run.confidence)
         return self._latest[runner]
 
+    def _is_topped(self, estimate: Estimate) -> bool:
+        return is_topped(estimate, list(self._latest.values()))
+
     def _is_sound(self, runner: Contender) -> bool:
         return runner in self._latest and is_sound(self._latest[runner])
 
@@ -164,21 +187,33 @@ class CrossCheck:
         climbers = [runner for runner in self._latest if isinstance(runner, Replicates) and self._is_sound(runner)]
         return [*self._scouted, *(climber.failures for climber in climbers if climber.failures is not None)]
 
-    def _scout(self, effort: int, *, guided: bool) -> Scouting:
+    def _scout(self, effort: int, unguided: Scouting | None = None) -> Scouting:
+        """A climb by the margins alone, or one with guides after such a climb."""
         run, survey = self._run, self._survey
-        guides = to_tensor(survey.guides, run.device) if guided and len(survey.guides) else None
+        guides = to_tensor(survey.guides, run.device) if unguided else None
         with run.share(0.4):
             scouting = scout(
-                self._problem, run, survey.targets, log_floor=self._log_floor, effort=effort, guides=guides
+                self._problem,
+                run,
+                survey.targets,
+                log_floor=self._log_floor,
+                effort=effort,
+                guides=guides,
+                unguided=unguided,
+                swap=survey.swap,
             )
         if scouting.failures is not None:
             self._scouted = [scouting.failures]
         return scouting
 
+    @property
+    def _can_guide(self) -> bool:
+        return self.scouting.landscape.guides is None and len(self._survey.guides) > 0
+
     def _is_blind(self, log_least: float) -> bool:
         """Whether the scouting run missed failures that a sampler has shown to exist, or met them only by luck."""
         scouting = self.scouting
-        if scouting.landscape.guides is not None or not len(self._survey.guides) or log_least == -math.inf:
+        if not self._can_guide or log_least == -math.inf:
             return False
         slack = 2 * math.sqrt(scouting.relative_variance / scouting.size)
         return scouting.stalled or scouting.leapt or log_least > scouting.log_probability + slack
@@ -205,7 +240,7 @@ class CrossCheck:
         if scouting.failures is None:
             return {}
         field: dict[Contender, float] = {SubsetRuns.sized(scouting, self._run, error): 1.0}
-        if self._problem.law.heavy_tailed:
+        if self._problem.law.heavy_tailed and self._problem.dim > LOW_DIMENSION:
             return field
         # Without a slope, the proposal was fitted to subset simulation's failures, and shares its blind spots.
         field[CooledRuns.sized(scouting, self._run, error)] = 3.0 if self._survey.has_slope else 0.1

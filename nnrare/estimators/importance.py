@@ -90,10 +90,10 @@ def tested(estimate: Estimate, weights: Weights, run: Run) -> Estimate:
     if missed is None:
         untested = "no independent failures were found, so regions that the proposal misses would go unnoticed"
         return estimate.warned(untested) if run.settings.scout and weights.hits else estimate
-    half_width = min(two_sided(run.confidence) * weights.relative_error, _WIDEST)
+    half_width = min(max(two_sided(run.confidence) * weights.relative_error, run.rtol), _WIDEST)
     serious = missed > max(_SMALLEST_MISSED, _MISSED_OVER_HALF_WIDTH * half_width)
-    # A large share is itself rough, so then allow for odds three times as high.
-    odds = (3 if serious else 1) * missed / (1 - missed) if missed < 1 else math.inf
+    # The share is itself rough, and failures just short of unseen are under-counted too, so allow for higher odds.
+    odds = (3 if serious else 2) * missed / (1 - missed) if missed < 1 else math.inf
     low, high = estimate.log_interval
     estimate = replace(
         estimate,

@@ -21,6 +21,7 @@ from nnrare.points.averaged import tiltable_law
 from nnrare.problems.base import Problem
 from nnrare.result import Estimate
 from nnrare.run import Run
+from nnrare.stats.bernstein import bernstein_terms
 from nnrare.stats.normal import two_sided
 from nnrare.stats.weights import Weights, safe_log
 
@@ -71,9 +72,10 @@ class Mixture:
         estimate, weights = weigh(self.name, proposal, run, failures, error=error)
         if weights.hits:
             log_largest = float((-tiltable_law(view).rate(proposal.tilts) - np.log(proposal.shares)).max())
+            ceiling = math.exp(min(log_largest - weights.log_mean, 700))
             reaches = {
                 "normal": two_sided(run.confidence) * weights.relative_error,
-                "bernstein": _bernstein(weights, log_largest, log_term),
+                "bernstein": sum(bernstein_terms(weights.relative_variance, ceiling, weights.count, run.confidence)),
             }
             intervals = {kind: _around(weights, reach) for kind, reach in reaches.items()}
             details = {f"{kind}_interval": [math.exp(end) for end in ends] for kind, ends in intervals.items()}
@@ -105,12 +107,6 @@ class Mixture:
         local = search.local[0][: self.points]
         warning = "the exact search proved no point within its budget, so a gradient search's points were used"
         return local / sigma if len(local) else np.zeros((1, problem.dim)), False, [warning]
-
-
-def _bernstein(weights: Weights, log_largest: float, log_term: float) -> float:
-    """Theorem 4's half-width over the estimate, for weights that are at most exp(log_largest) near the points."""
-    largest = math.exp(min(log_largest - weights.log_mean, 700))
-    return math.sqrt(2 * log_term) * weights.relative_error + 7 * log_term * largest / (3 * max(weights.count - 1, 1))
 
 
 def _around(weights: Weights, reach: float) -> tuple[float, float]:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from nnrare.arrays import Array, Indices, to_array, to_indices, to_tensor
 from nnrare.estimators.moves import Move
+from nnrare.estimators.ranks import Ranks
 from nnrare.problems.base import Problem
 from nnrare.run import HUGE, Run
 
@@ -33,11 +34,14 @@ class Landscape:
     Attributes:
         guides: points [k, dim] known to lie at failure regions. Nearing one also counts as height, though never as
             failure, which leads particles to regions that the margins give no hint of.
+        ranks: from a climb without guides. They put the margins on the guides' scale, so that at every level about as
+            many particles follow the one as the other.
     """
 
     problem: Problem
     units: Tensor
     guides: Tensor | None = None
+    ranks: Ranks | None = None
 
     def heights(self, margins: Tensor) -> Tensor:
         return (margins * self.units).amax(1).clamp_(-HUGE, HUGE)
@@ -48,6 +52,9 @@ class Landscape:
     def guided(self, z: Tensor, heights: Tensor) -> Tensor:
         if self.guides is None:
             return heights
+        if self.ranks:
+            short = to_tensor(self.ranks(to_array(heights))[0] - self.ranks.boundary, z.device)
+            heights = torch.where(heights >= 0, heights, short.clamp_(-HUGE, -1e-6))
         distances = self.guides.norm(dim=1).clamp_(min=1e-6)
         return heights.maximum((z @ self.guides.T / distances - distances).amax(1).clamp_(max=_GUIDED_TOP))
 
@@ -99,7 +106,7 @@ class Particles:
             trace.append(heights)
             if tune and not move.is_swap(turn):
                 size = move.size * math.exp(len(rows) / len(z) - TARGET_ACCEPTANCE)
-                move = Move(move.geometry, min(max(size, _MOVE_SIZES[0]), _MOVE_SIZES[1]), move.swaps)
+                move = Move(move.geometry, min(max(size, _MOVE_SIZES[0]), _MOVE_SIZES[1]), move.swap)
         walked = states.transpose(0, 1).reshape(groups, chains * CHAIN_LENGTH, dim)
         return Particles(walked, to_array(torch.stack(trace, 1)).reshape(groups, -1)), move
 

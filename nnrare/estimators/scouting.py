@@ -4,15 +4,16 @@ Its levels and tuned moves let later runs be unbiased, and its failures show whe
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from nnrare.arrays import Array, to_array, to_tensor
-from nnrare.estimators.moves import Geometry, Move
+from nnrare.estimators.moves import Geometry, Move, Swap, plain_swap
 from nnrare.estimators.particles import CHAIN_LENGTH, MOST_ELEMENTS, Landscape, Particles
+from nnrare.estimators.ranks import Ranks
 from nnrare.points.averaged import Targets, find_targets
 from nnrare.problems.base import Problem
 from nnrare.run import Run, work
@@ -73,6 +74,9 @@ class Scouting:
         """A guess at the variance of a climb up these rungs, times its samples a level."""
         return float(_DEPENDENCE * (1 / self._passing - 1).sum())
 
+    def ranks(self) -> Ranks:
+        return Ranks(self.plain, *np.array([(rung.level, rung.log_probability) for rung in self.rungs]).T)
+
     @property
     def leapt(self) -> bool:
         """Whether it left a plateau by a rare chance, which is no better than crude sampling."""
@@ -91,6 +95,8 @@ def scout(
     log_floor: float = -math.inf,
     effort: int = 1,
     guides: Tensor | None = None,
+    unguided: Scouting | None = None,
+    swap: Swap = plain_swap,
 ) -> Scouting:
     """Climb until the event, a level rarer than `log_floor`, a plateau, or the end of the budget.
 
@@ -98,6 +104,8 @@ def scout(
         targets: what a gradient search knows of each branch; it sets their units and the directions of short steps.
         effort: multiplies the number of chains.
         guides: see `Landscape`.
+        unguided: an earlier climb, to put the margins on the guides' scale.
+        swap: how jumps move between elements, under heavy tails.
     """
     view = problem.in_normal_space
     chains = effort * int(np.clip(_STEP_WORK / work(problem), *_CHAINS))
@@ -105,6 +113,8 @@ def scout(
     z = run.stream.normal(GROUPS * chains * CHAIN_LENGTH, view.dim)
     margins = run.margins(view, z)
     landscape = Landscape(view, branch_units(margins, targets), guides)
+    if guides is not None and unguided and unguided.failures is not None and not unguided.leapt:
+        landscape = replace(unguided.landscape, guides=guides, ranks=unguided.ranks())
     heights = to_array(landscape.guided(z, landscape.heights(margins)))
     particles = Particles(z.view(GROUPS, -1, view.dim), heights.reshape(GROUPS, -1))
     found = Scouting(landscape, np.sort(heights), len(z))
@@ -126,7 +136,7 @@ def scout(
         log_probability = found.log_probability + math.log(passing / seen)
         seeds = particles.seeds(level, chains, run)
         geometry = Geometry.of(seeds.z.flatten(0, 1), leads, normal_height(log_probability))
-        move = Move(geometry, size, problem.law.heavy_tailed and view.dim > 1)
+        move = Move(geometry, size, swap if problem.law.heavy_tailed and view.dim > 1 else None)
         particles, move = seeds.walk(level, move, landscape, run, tune=True)
         found.rungs.append(Rung(level, log_probability, move))
         run.report("scouting, level", len(found.rungs))

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-from scipy.special import logsumexp, ndtri
+from scipy.special import logsumexp
 from torch import Tensor
 
 from nnrare.arrays import Array, to_array, to_indices, to_tensor
@@ -53,30 +53,6 @@ class SequentialMonteCarlo:
         return TemperedRuns.sized(scouting, run).finish()
 
 
-class Ranks:
-    """A rising, piecewise-linear map from heights to standard normal ranks."""
-
-    def __init__(self, scouting: Scouting) -> None:
-        shares = np.array([0.02, 0.2, 0.5])
-        heights = np.array([*np.quantile(scouting.plain, shares), *(rung.level for rung in scouting.rungs)])
-        ranks = np.array([*ndtri(shares), *(normal_height(min(r.log_probability, -1e-3)) for r in scouting.rungs)])
-        kept = [len(heights) - 1]
-        for knot in reversed(range(len(heights) - 1)):
-            if heights[knot] < heights[kept[0]] and ranks[knot] < ranks[kept[0]] - 0.1:
-                kept.insert(0, knot)
-        self._heights, self._ranks = heights[kept], ranks[kept]
-        self._slopes = np.diff(self._ranks) / np.diff(self._heights) if len(kept) > 1 else np.zeros(1)
-        self.boundary = float(ranks[-1])
-
-    def __call__(self, heights: Array) -> tuple[Array, Array]:
-        """The ranks, and their derivatives."""
-        piece = np.clip(self._heights.searchsorted(heights) - 1, 0, len(self._slopes) - 1)
-        slopes = self._slopes[piece]
-        ranks = self._ranks[piece] + slopes * (heights - self._heights[piece])
-        beyond = np.tanh(np.maximum(ranks - self.boundary, 0) / _CEILING)
-        return np.minimum(ranks, self.boundary) + _CEILING * beyond, slopes * (1 - beyond**2)
-
-
 @dataclass(frozen=True)
 class _State:
     z: Tensor
@@ -97,7 +73,7 @@ class TemperedRuns(Replicates):
 
     def __init__(self, scouting: Scouting, run: Run, size: int) -> None:
         super().__init__(scouting, run, size)
-        self._ranks = Ranks(scouting)
+        self._ranks = scouting.ranks()
         self._pulls = _pulls(scouting)
         self._angle = 0.4
 
@@ -143,6 +119,8 @@ class TemperedRuns(Replicates):
         )
         heights = to_array(landscape.heights(margins))
         ranks, slopes = self._ranks(heights)
+        beyond = np.tanh(np.maximum(ranks - self._ranks.boundary, 0) / _CEILING)
+        ranks, slopes = np.minimum(ranks, self._ranks.boundary) + _CEILING * beyond, slopes * (1 - beyond**2)
         scale = to_tensor(slopes, z.device) * landscape.units[(margins * landscape.units).argmax(1)]
         return _State(z, heights, ranks, gradients.mul_(scale[:, None]).nan_to_num_(0, 0, 0))
 

@@ -10,7 +10,7 @@ from contextlib import suppress
 
 import numpy as np
 import torch
-from scipy.special import softmax
+from scipy.special import ndtri_exp, softmax
 from torch import Tensor
 
 from nnrare.arrays import Array, to_array, to_tensor
@@ -18,7 +18,7 @@ from nnrare.errors import NotApplicable
 from nnrare.estimators.big_jump import BigJump, Jumps
 from nnrare.estimators.gaussian_mixture import Blend, clusters, fit_gaussians
 from nnrare.estimators.importance import Proposal, weights_at
-from nnrare.estimators.moves import LOW_DIMENSION
+from nnrare.estimators.moves import LOW_DIMENSION, MatchedSwap, Swap, plain_swap
 from nnrare.estimators.particles import MOST_ELEMENTS
 from nnrare.estimators.scouting import Scouting, more_failures
 from nnrare.estimators.shift import AveragedShift
@@ -55,6 +55,7 @@ class Survey:
     Attributes:
         targets: from gradient search, where the problem has gradients and light tails.
         guides: points [k, dim] in the normal space, at failure regions found without climbing.
+        swap: the best way known to move a jump, under heavy tails.
     """
 
     def __init__(self, problem: Problem, run: Run) -> None:
@@ -62,6 +63,7 @@ class Survey:
         self._restarts = int(np.clip(_RESTART_WORK / (DRAWS * work(problem)), *_RESTARTS))
         self.targets: Targets | None = None
         self.guides: Array = np.empty((0, problem.dim))
+        self.swap: Swap = plain_swap
         self._jumps: Jumps | None = None
         with run.share(0.2):
             if problem.law.heavy_tailed:
@@ -69,6 +71,11 @@ class Survey:
                     self._jumps = Jumps(problem, run)
             elif problem.differentiable:
                 self.targets = find_targets(problem, run)
+        if self._jumps:
+            likeliest = np.argsort(-self._jumps.log_chances)[:_MOST_GUIDES]
+            self.guides = np.zeros((len(likeliest), problem.dim))
+            self.guides[np.arange(len(likeliest)), likeliest] = -ndtri_exp(self._jumps.log_chances[likeliest])
+            self.swap = MatchedSwap(self._jumps.log_chances)
         self._look_wide(1, np.empty((0, problem.dim)))
 
     @property
@@ -125,12 +132,14 @@ class Survey:
         view, parts = self._problem.in_normal_space, []
         if scouting.failures is not None:
             # Where gradients have given a centre, only shape is left to fit, which many dimensions do not allow.
-            if view.dim > LOW_DIMENSION and (self._jumps or self.has_slope):
+            if view.dim > LOW_DIMENSION and self.has_slope:
                 return None
             with self._run.share(0.1):
                 count = min(_FAILURES_PER_DIMENSION * view.dim, MOST_ELEMENTS // (2 * view.dim))
                 failures = more_failures(scouting, count, self._run)
             parts.append((1 - _SEARCHED_SHARE, fit_gaussians(view, failures, self._run.stream)))
+        if self._jumps and parts:
+            parts.append((_SEARCHED_SHARE, self._jumps))
         if len(self.guides):
             shares = by_mass(np.linalg.norm(self.guides, axis=1), 0.3)
             parts.append((_SEARCHED_SHARE, TiltMixture(view, self.guides, shares)))

@@ -155,8 +155,9 @@ class Run:
     def margins(self, problem: Problem, x: Tensor) -> Tensor:
         """The finite margins [n, branches] of x [n, dim]."""
         with torch.no_grad(), self._counting(len(x)):
-            parts = [problem.margins(part) for part in x.split(self.batch_size)]
-            return self._finite(parts[0] if len(parts) == 1 else torch.cat(parts))
+            if len(x) <= self.batch_size:
+                return self._finite(problem.margins(x))
+            return self._finite(torch.cat([problem.margins(part) for part in x.split(self.batch_size)]))
 
     def gradients(self, problem: Problem, x: Tensor, pick: Callable[[Tensor, slice], Tensor]) -> tuple[Tensor, Tensor]:
         """The margins of x, and the gradient [n, dim] of one branch in each row.

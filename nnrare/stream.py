@@ -15,13 +15,15 @@ _BODY = 1 - 2.0**-14
 # The share of uniforms that round to a float32 beyond _BODY.
 _TAIL_MASS = 2.0**-14 - 2.0**-25
 _TAIL_START = -float(ndtri(_TAIL_MASS / 2))
+# Small requests are served from blocks of this size, which share the fixed cost and stay in the cache.
+_BLOCK = 2**16
 
 
 class Stream:
     """One reproducible source of randomness, named by a seed and any further keys.
 
     Attributes:
-        device: where `normal` and `uniform` put their tensors.
+        device: where `normal` puts its tensors.
         numpy: the float64 generator, for weights, choices and conditional tails.
     """
 
@@ -31,12 +33,21 @@ class Stream:
         self.numpy = np.random.Generator(np.random.SFC64(int.from_bytes(digest, "little")))
         # torch's CPU generator keeps 32 bits of its seed and is slower, so it serves accelerators only.
         self._torch = None
+        self._spare = to_tensor([], device)
         if device.type != "cpu":
             self._torch = torch.Generator(device).manual_seed(int.from_bytes(digest[:7], "little"))
 
     def normal(self, *shape: int) -> Tensor:
         """Standard normal draws, float32, right in the tails."""
         count = math.prod(shape)
+        if count > _BLOCK // 2:
+            return self._fresh_normal(count).view(shape)
+        if count > len(self._spare):
+            self._spare = self._fresh_normal(_BLOCK)
+        draws, self._spare = self._spare[:count].clone(), self._spare[count:]
+        return draws.view(shape)
+
+    def _fresh_normal(self, count: int) -> Tensor:
         if self._torch is None:
             signed = self.numpy.bit_generator.random_raw((count + 1) // 2).view(np.int32)[:count].astype(np.float32)
             signed *= np.float32(2.0**-31)
@@ -48,11 +59,7 @@ class Stream:
         if len(far):
             heights = -ndtri(_TAIL_MASS / 2 * (1 - self.numpy.random(len(far))))
             draws[far] = to_tensor(heights, self.device).copysign(draws[far])
-        return draws.view(shape)
-
-    def uniform(self, *shape: int) -> Tensor:
-        """Uniform draws on [0, 1), float32: for accept-or-reject steps, too coarse to invert into a tail."""
-        return to_tensor(self.numpy.random(shape, dtype=np.float32), self.device)
+        return draws
 
     def log_uniform(self, count: int) -> np.ndarray:
         """Logarithms of uniform draws, float64."""

@@ -35,6 +35,8 @@ _PILOT_SAMPLES = 16_000
 # A run is left for another only when that one looks this many times cheaper, since leaving runs whose variance
 # has just risen favours low estimates.
 _LOYALTY = 2.0
+# A scouting run is taken to be blind when it is this many of its rough errors too low.
+_BLIND_ERRORS = 4.5
 # Each attempt scouts with this much effort, and is made if the budget holds this many times the last one's cost.
 _EFFORTS = (1, 2, 4)
 _RETRY = 1.5
@@ -86,7 +88,7 @@ class CrossCheck:
             weighted = None if given else self._best_proposal(effort)
 
         # A particle method runs first: one is needed in any case, and its failures put the proposal to the test.
-        field = self._climbers(effort)
+        field = self._climbers(self.scouting, effort)
         with run.share(0.5):
             first = self._first_climber(field, effort)
         if weighted:
@@ -94,11 +96,14 @@ class CrossCheck:
         field |= {sampler: 0.5 for sampler in (weighted, given) if sampler}
         with run.share(0.6):
             second = self._race(_without(field, first), _CONFIRMING_ERROR)
-        pair = [runner for runner in (first, second) if runner]
+        pair = [runner for runner in (second, first) if runner]
         standing = {runner: 1.0 for runner in pair if not self._is_topped(self._latest[runner])}
         if len(standing) < len(pair) and effort < _EFFORTS[-1] and run.remaining > _RETRY * run.evaluations:
             return None
         with run.share(0.85):
+            # Importance sampling's interval is the better founded, so it leads wherever that costs little.
+            if weighted and weighted in standing and weighted.price(self._error) < run.evaluations / 4:
+                self._reach(weighted, self._error)
             main = self._race(standing, self._error)
             if main is None:
                 return None
@@ -117,16 +122,16 @@ class CrossCheck:
         return None
 
     def _first_climber(self, field: dict[Contender, float], effort: int) -> Contender | None:
-        """Race the particle methods. If the favourite proves dear, a guided subset simulation joins the field."""
+        """Race the particle methods. If the favourite proves dear, guided runs join the field."""
         if field and self._can_guide:
             favourite = min(field, key=lambda runner: field[runner] * runner.price(_CONFIRMING_ERROR))
             expected = favourite.price(_CONFIRMING_ERROR)
             with self._run.at_most(1.2 * expected):
                 self._reach(favourite, _CONFIRMING_ERROR)
             if favourite.price(_CONFIRMING_ERROR) > _LOYALTY * expected:
-                guided = self._scout(effort, self.scouting)
-                if guided.failures is not None:
-                    field[SubsetRuns.sized(guided, self._run, _CONFIRMING_ERROR / math.sqrt(2 * effort))] = 0.5
+                for runner, factor in self._climbers(self._scout(effort, self.scouting), effort).items():
+                    if not isinstance(runner, CooledRuns):  # which takes no notice of guides
+                        field[runner] = factor / _LOYALTY
         return self._race(field, _CONFIRMING_ERROR)
 
     def _race(self, field: dict[Contender, float], error: float) -> Contender | None:
@@ -215,7 +220,7 @@ class CrossCheck:
         scouting = self.scouting
         if not self._can_guide or log_least == -math.inf:
             return False
-        slack = 2 * math.sqrt(scouting.relative_variance / scouting.size)
+        slack = _BLIND_ERRORS * math.sqrt(scouting.relative_variance / scouting.size)
         return scouting.stalled or scouting.leapt or log_least > scouting.log_probability + slack
 
     def _best_proposal(self, effort: int) -> WeightedRuns | None:
@@ -234,20 +239,17 @@ class CrossCheck:
         fair = [one for one in piloted if one.pilot.hits and _log_surely_below(one) >= log_least]
         return min(fair, key=lambda one: one.price(self._error), default=None)
 
-    def _climbers(self, effort: int) -> dict[Contender, float]:
+    def _climbers(self, scouting: Scouting, effort: int) -> dict[Contender, float]:
         """The particle methods that apply, each with the factor on its price."""
-        scouting, error = self.scouting, _CONFIRMING_ERROR / math.sqrt(effort)
         if scouting.failures is None:
             return {}
-        field: dict[Contender, float] = {SubsetRuns.sized(scouting, self._run, error): 1.0}
-        if self._problem.law.heavy_tailed and self._problem.dim > LOW_DIMENSION:
-            return field
-        # Without a slope, the proposal was fitted to subset simulation's failures, and shares its blind spots.
-        field[CooledRuns.sized(scouting, self._run, error)] = 3.0 if self._survey.has_slope else 0.1
-        if self._survey.has_slope and scouting.landscape.guides is None:
-            # Subset simulation shares least with the gradient search, so this must be clearly cheaper to go first.
-            field[TemperedRuns.sized(scouting, self._run, error)] = 1.5
-        return field
+        problem, has_slope, error = self._problem, self._survey.has_slope, _CONFIRMING_ERROR / math.sqrt(effort)
+        # Subset simulation shares least with the gradient search, so tempering must be clearly cheaper to go first.
+        factors: dict[type[Replicates], float] = {SubsetRuns: 1.0} | ({TemperedRuns: 1.5} if has_slope else {})
+        if not problem.law.heavy_tailed or problem.dim <= LOW_DIMENSION:
+            # Without a slope, the proposal was fitted to subset simulation's failures, and shares its blind spots.
+            factors[CooledRuns] = 3.0 if has_slope else 0.1
+        return {kind.sized(scouting, self._run, error): factor for kind, factor in factors.items()}
 
 
 def _without(field: dict[Contender, float], runner: Contender | None) -> dict[Contender, float]:

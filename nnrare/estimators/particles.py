@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -44,19 +45,46 @@ class Landscape:
     ranks: Ranks | None = None
 
     def heights(self, margins: Tensor) -> Tensor:
+        """By the margins alone."""
         return (margins * self.units).amax(1).clamp_(-HUGE, HUGE)
 
     def evaluate(self, z: Tensor, run: Run) -> Tensor:
         return self.guided(z, self.heights(run.margins(self.problem, z)))
 
     def guided(self, z: Tensor, heights: Tensor) -> Tensor:
+        return heights if self.guides is None else self._on_guides_scale(heights)[0].maximum(self._nearness(z)[0])
+
+    def slopes(self, z: Tensor, run: Run) -> tuple[Tensor, Tensor]:
+        """The heights [n] and their gradients [n, dim]."""
+        margins, gradients = run.gradients(self.problem, z, lambda rows, _: (rows * self.units).argmax(1))
+        heights, scales = self.heights(margins), self.units[(margins * self.units).argmax(1)]
         if self.guides is None:
-            return heights
-        if self.ranks:
-            short = to_tensor(self.ranks(to_array(heights))[0] - self.ranks.boundary, z.device)
-            heights = torch.where(heights >= 0, heights, short.clamp_(-HUGE, -1e-6))
+            return heights, gradients.mul_(scales[:, None])
+        (heights, stretches), (nearness, nearest) = self._on_guides_scale(heights), self._nearness(z)
+        led = nearness > heights
+        gradients.mul_((scales * stretches * ~led)[:, None])
+        gradients.addcmul_(self._guide_lines[0][nearest], (led & (nearness < _GUIDED_TOP))[:, None].to(z.dtype))
+        return heights.maximum(nearness), gradients
+
+    def _on_guides_scale(self, heights: Tensor) -> tuple[Tensor, Tensor | float]:
+        """The heights as minus a distance in sigmas, and the derivative of that. Their signs are kept."""
+        if self.ranks is None:
+            return heights, 1.0
+        ranks, slopes = self.ranks(to_array(heights))
+        short = to_tensor(np.clip(ranks - self.ranks.boundary, -HUGE, HUGE), heights.device)
+        return torch.where(heights >= 0, short.clamp(min=0), short.clamp(max=-1e-6)), to_tensor(slopes, heights.device)
+
+    def _nearness(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """Minus the distance to the nearest guide's half-space, and which guide that is."""
+        directions, distances = self._guide_lines
+        nearness, nearest = (z @ directions.T - distances).max(1)
+        return nearness.clamp_(max=_GUIDED_TOP), nearest
+
+    @cached_property
+    def _guide_lines(self) -> tuple[Tensor, Tensor]:
+        assert self.guides is not None
         distances = self.guides.norm(dim=1).clamp_(min=1e-6)
-        return heights.maximum((z @ self.guides.T / distances - distances).amax(1).clamp_(max=_GUIDED_TOP))
+        return self.guides / distances[:, None], distances
 
 
 @dataclass(frozen=True)

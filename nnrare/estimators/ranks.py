@@ -6,8 +6,8 @@ from scipy.special import ndtri, ndtri_exp
 from nnrare.arrays import Array
 
 _PLAIN_SHARES = np.array([0.02, 0.2, 0.5])
-# Knots closer than this many sigmas give slopes that are mostly noise.
-_CLOSEST = 0.1
+# Knots are this many sigmas apart at least. Closer ones give noisy slopes, which stall Hamiltonian moves.
+_CLOSEST = 0.9
 
 
 class Ranks:

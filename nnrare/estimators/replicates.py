@@ -29,6 +29,9 @@ _HEADROOM = 1.15
 # Replicates are skewed, so the interval is not trusted when a few carry the mean.
 _FEWEST_EFFECTIVE = 6
 _LARGEST_SHARE = 0.35
+# Student's interval falls short for skewed values and for a run that stops once it is narrow, both by a part that
+# shrinks with the count. This restores the coverage in simulation.
+_SKEW_ALLOWANCE = 2.0
 _MOST_KEPT = 2048
 # A step holds about this many copies of its particles.
 _COPIES = 4
@@ -89,6 +92,8 @@ class Replicates(ABC):
         total = self.weights.count + count
         at_once = max(MOST_ELEMENTS // (_COPIES * self.size * problem.dim), 1)
         while groups := min(total - self.weights.count, at_once, self.affordable):
+            if run.seconds_left < math.inf:
+                groups = min(groups, self.affordable // 3 + 1)  # a batch that the clock cuts short is lost whole
             run.report(self.name, self.weights.count, total)
             if (result := self._simulate(groups)) is None:
                 return
@@ -144,7 +149,8 @@ class Replicates(ABC):
 
     @property
     def _quantile(self) -> float:
-        return float(stdtrit(max(self.weights.count - 1, 1), (1 + self.run.confidence) / 2))
+        count = max(self.weights.count, 2)
+        return float(stdtrit(count - 1, (1 + self.run.confidence) / 2)) * (1 + _SKEW_ALLOWANCE / count)
 
     @property
     def is_stuck(self) -> bool:

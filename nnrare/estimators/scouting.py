@@ -25,9 +25,10 @@ PASSING = 0.2
 #: Scouting uses independent groups, so that a fit to some can be judged on the others.
 GROUPS = 4
 
-# Chains in each group: as many as this work buys at each step, within these counts.
+# Chains in each group: as many as this work buys at each step, within these counts; the least for a loose rtol.
 _STEP_WORK = 4e7
-_CHAINS = (30, 100)
+_CHAINS = (32, 100)
+_LOOSE = 0.15
 # Beyond this many sigmas a branch is as good as flat.
 _FARTHEST = 40.0
 # On a plateau the chains walk on this many times before the climb gives up.
@@ -108,7 +109,7 @@ def scout(
         swap: how jumps move between elements, under heavy tails.
     """
     view = problem.in_normal_space
-    chains = effort * int(np.clip(_STEP_WORK / work(problem), *_CHAINS))
+    chains = effort * int(np.clip(_STEP_WORK / work(problem), *_CHAINS) if run.rtol < _LOOSE else _CHAINS[0])
     chains = max(min(chains, min(MOST_ELEMENTS // view.dim, run.remaining // 8) // (GROUPS * CHAIN_LENGTH)), 1)
     z = run.stream.normal(GROUPS * chains * CHAIN_LENGTH, view.dim)
     margins = run.margins(view, z)

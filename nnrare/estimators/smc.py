@@ -113,16 +113,12 @@ class TemperedRuns(Replicates):
         return self._angle < _SMALLEST_ANGLE
 
     def _evaluate(self, z: Tensor) -> _State:
-        landscape = self.scouting.landscape
-        margins, gradients = self.run.gradients(
-            landscape.problem, z, lambda rows, _: (rows * landscape.units).argmax(1)
-        )
-        heights = to_array(landscape.heights(margins))
+        on_device, gradients = self.scouting.landscape.slopes(z, self.run)
+        heights = to_array(on_device)
         ranks, slopes = self._ranks(heights)
         beyond = np.tanh(np.maximum(ranks - self._ranks.boundary, 0) / _CEILING)
         ranks, slopes = np.minimum(ranks, self._ranks.boundary) + _CEILING * beyond, slopes * (1 - beyond**2)
-        scale = to_tensor(slopes, z.device) * landscape.units[(margins * landscape.units).argmax(1)]
-        return _State(z, heights, ranks, gradients.mul_(scale[:, None]).nan_to_num_(0, 0, 0))
+        return _State(z, heights, ranks, gradients.mul_(to_tensor(slopes[:, None], z.device)).nan_to_num_(0, 0, 0))
 
     def _move(self, state: _State, pull: float) -> _State:
         """One Hamiltonian move. The normal part of the motion is an exact rotation, so only the pull causes error."""

@@ -55,7 +55,7 @@ def unconfirmed(finished: list[Estimate], others: list[Estimate]) -> Estimate:
     rest = [estimate for estimate in everything if estimate.method != best.method and estimate.hits]
     against = [other for other in rest if is_sound(other) and abs(excess(other, best)) > _AGREEMENT]
     if not against and is_sound(best):
-        return best.warned("no method of another family could confirm it within the budget; raise --max-evaluations")
+        return best.warned("no method of another family could confirm it within the budget")
     spanned = [best, *(against or rest)]
     best = replace(
         best,

@@ -166,7 +166,7 @@ class Run:
             pick: given some rows' margins and their place in x, the branch to differentiate in each.
         """
         margins, gradients = [], []
-        with torch.inference_mode(False), torch.enable_grad(), self._counting(GRADIENT_COST * len(x)):
+        with torch.enable_grad(), self._counting(GRADIENT_COST * len(x)):
             for start in range(0, len(x), self.batch_size):
                 rows = slice(start, start + self.batch_size)
                 part = x[rows].clone().requires_grad_()

@@ -71,7 +71,7 @@ def clusters(points: Array, count: int, stream: Stream) -> list[Array]:
 
 
 def fit_gaussians(view: Problem, failures: Tensor, stream: Stream) -> Proposal:
-    """Fit to failures [n, dim] whose two halves are independent, with as many clusters as predict the other half best."""
+    """Fit to failures [n, dim] in two independent halves, with the clusters by which one best predicts the other."""
     first, second = failures.chunk(2)
     best_count, best_score, count = 1, -np.inf, 1
     while count <= min(len(first) / _CLUSTER_SIZE, _MOST_CLUSTERS, 4 * best_count):

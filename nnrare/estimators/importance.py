@@ -51,10 +51,8 @@ def sampler(proposal: Proposal, run: Run, portrait: Portrait | None = None) -> S
     return sample
 
 
-def weigh(
-    method: str, proposal: Proposal, run: Run, failures: Tensor | None, *, error: float | None = None
-) -> tuple[Estimate, Weights]:
-    """A pilot and the final run, with `failures` from the normal space as its witnesses. Pass the result to `tested`."""
+def weigh(method: str, proposal: Proposal, run: Run, failures: Tensor | None) -> tuple[Estimate, Weights]:
+    """A pilot and the final run, with `failures` in the normal space as witnesses. Pass the result to `tested`."""
     relative_variance = None
     if not run.settings.samples:
         with run.share(0.2):
@@ -62,7 +60,7 @@ def weigh(
     portrait = Portrait(proposal.problem, run)
     weights = Weights(None if failures is None else weights_at(proposal, failures))
     sample = sampler(proposal, run, portrait)
-    average(method, sample, run, relative_variance=relative_variance, error=error, weights=weights)
+    average(method, sample, run, relative_variance=relative_variance, weights=weights)
     return portrait.paint(averaged(method, weights, run)), weights
 
 

@@ -13,20 +13,23 @@ import numpy as np
 
 from nnrare.arrays import Array
 from nnrare.errors import NotApplicable
+from nnrare.estimators.averaging import pilot
 from nnrare.estimators.base import require_between, require_choice
 from nnrare.estimators.half_space import exact_search
-from nnrare.estimators.importance import scouted_failures, tested, weigh
+from nnrare.estimators.importance import sampler, scouted_failures, tested, weigh
 from nnrare.estimators.tilt_mixture import TiltMixture, by_mass
 from nnrare.points.averaged import tiltable_law
 from nnrare.problems.base import Problem
 from nnrare.result import Estimate
 from nnrare.run import Run
-from nnrare.stats.bernstein import bernstein_terms
+from nnrare.stats.bernstein import bernstein_size, bernstein_terms
 from nnrare.stats.normal import two_sided
 from nnrare.stats.weights import Weights, safe_log
 
 # The exact search may take this many multiply-adds, some tens of seconds.
 _SEARCH_WORK = 1e12
+# The Bernstein interval needs a size fixed beforehand, so it gets this much more than a pilot asks for.
+_HEADROOM = 1.4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,14 +68,18 @@ class Mixture:
         rates = tiltable_law(view).rate(tilts)
         proposal = TiltMixture(view, tilts, by_mass(np.sqrt(2 * rates), float(self.weights == "equal")))
         failures = scouted_failures(problem, run)
-        log_term = math.log(4 / (1 - run.confidence))
-        # The Bernstein interval is wider by a known factor, and a little more for its second term.
-        tighter = 0.85 * two_sided(run.confidence) / math.sqrt(2 * log_term)
-        error = run.target_error * tighter if self.interval == "bernstein" and not run.settings.samples else None
-        estimate, weights = weigh(self.name, proposal, run, failures, error=error)
+        # Near its own point, a weight is at most this.
+        log_ceiling = float((-tiltable_law(view).rate(proposal.tilts) - np.log(proposal.shares)).max())
+        samples = run.settings.samples
+        if self.interval == "bernstein" and not samples:
+            with run.share(0.2):
+                trial = pilot(sampler(proposal, run), run)
+            needed = bernstein_size(trial.relative_variance, _over_mean(log_ceiling, trial), run.rtol, run.confidence)
+            samples = math.ceil(min(_HEADROOM * needed, 2**62))
+        with run.asking(samples=samples, rtol=None if samples else run.rtol):
+            estimate, weights = weigh(self.name, proposal, run, failures)
         if weights.hits:
-            log_largest = float((-tiltable_law(view).rate(proposal.tilts) - np.log(proposal.shares)).max())
-            ceiling = math.exp(min(log_largest - weights.log_mean, 700))
+            ceiling = _over_mean(log_ceiling, weights)
             reaches = {
                 "normal": two_sided(run.confidence) * weights.relative_error,
                 "bernstein": sum(bernstein_terms(weights.relative_variance, ceiling, weights.count, run.confidence)),
@@ -107,6 +114,10 @@ class Mixture:
         local = search.local[0][: self.points]
         warning = "the exact search proved no point within its budget, so a gradient search's points were used"
         return local / sigma if len(local) else np.zeros((1, problem.dim)), False, [warning]
+
+
+def _over_mean(log_value: float, weights: Weights) -> float:
+    return math.exp(min(log_value - weights.log_mean, 300))
 
 
 def _around(weights: Weights, reach: float) -> tuple[float, float]:

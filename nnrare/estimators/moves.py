@@ -30,7 +30,7 @@ Swap = Callable[[Tensor, Stream], Tensor]
 
 @dataclass(frozen=True)
 class Geometry:
-    """Orthonormal directions [k, dim], and how far the chains spread along each; the first `leading` lead to failure."""
+    """Orthonormal directions [k, dim], and the chains' spread along each; the first `leading` lead to failure."""
 
     directions: Tensor
     spreads: Array

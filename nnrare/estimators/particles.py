@@ -140,7 +140,7 @@ class Particles:
 
 
 def resample(log_weights: Array, run: Run) -> tuple[Indices, Array]:
-    """Systematic resampling within each group [groups, size]: rows of the whole batch, and log mean weights [groups]."""
+    """Systematic resampling within each group [groups, size]: rows of the whole batch, and log mean weights."""
     groups, size = log_weights.shape
     tops = log_weights.max(1, keepdims=True)
     sums = np.exp(log_weights - tops).cumsum(1)

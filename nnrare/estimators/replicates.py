@@ -190,6 +190,6 @@ def unreached(method: str, scouting: Scouting) -> Estimate:
             "no replicate reached the event, though a scouting run did; allow more samples, evaluations or time"
         )
     return estimate.doubted(
-        f"the run did not reach the event: it climbed to a level of probability {scientific(scouting.log_probability)}, "
+        f"the run did not reach the event: it got to a level of probability {scientific(scouting.log_probability)}, "
         f"and {why}; the upper bound is rough"
     )

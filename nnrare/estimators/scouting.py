@@ -29,6 +29,8 @@ GROUPS = 4
 _STEP_WORK = 4e7
 _CHAINS = (32, 100)
 _LOOSE = 0.15
+# A small budget is divided so as to last this many levels, down to about 1e-14.
+_PLANNED_LEVELS = 21
 # Beyond this many sigmas a branch is as good as flat.
 _FARTHEST = 40.0
 # On a plateau the chains walk on this many times before the climb gives up.
@@ -110,7 +112,9 @@ def scout(
     """
     view = problem.in_normal_space
     chains = effort * int(np.clip(_STEP_WORK / work(problem), *_CHAINS) if run.rtol < _LOOSE else _CHAINS[0])
-    chains = max(min(chains, min(MOST_ELEMENTS // view.dim, run.remaining // 8) // (GROUPS * CHAIN_LENGTH)), 1)
+    chains = max(
+        min(chains, min(MOST_ELEMENTS // view.dim, run.remaining // _PLANNED_LEVELS) // (GROUPS * CHAIN_LENGTH)), 1
+    )
     z = run.stream.normal(GROUPS * chains * CHAIN_LENGTH, view.dim)
     margins = run.margins(view, z)
     landscape = Landscape(view, branch_units(margins, targets), guides)

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import torch
+
 from nnrare.errors import InputError
 from nnrare.estimators.base import Estimator
 from nnrare.problems.base import Problem
@@ -10,6 +12,7 @@ from nnrare.run import Progress, Run
 from nnrare.settings import Settings
 
 
+@torch.inference_mode(False)  # so that gradients work whatever mode the caller is in
 def solve(
     problem: Problem,
     estimator: Estimator,

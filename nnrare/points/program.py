@@ -14,6 +14,9 @@ from nnrare.networks.dense import DenseNetwork
 from nnrare.points.cuts import TOLERANCE, Point, cut_off, polish
 from nnrare.points.relaxation import Relaxation
 
+# SCIP's own tolerance, then a tighter one if its solution does not verify.
+_FEASIBILITY = (1e-6, 1e-9)
+
 
 class Program:
     """The search within one ball, after some earlier points. It offers what `Tree` does, a whole point at a step."""
@@ -48,28 +51,31 @@ class Program:
                 outputs <= inputs - cp.multiply(relaxation.low, 1 - on),
             ]
         program = cp.Problem(cp.Minimize(cp.sum_squares(x)), constraints)
-        status = self._solve(program)
         self.nodes += 1
-        if status == cp.INFEASIBLE or (status == cp.OPTIMAL and program.value > 1):
-            self.finished, self.proved = True, relaxation.radius
-            return
-        point = None
-        if status == cp.OPTIMAL and x.value is not None and rival.value is not None:
+        for tolerance in _FEASIBILITY:
+            status = self._solve(program, tolerance)
+            if status == cp.INFEASIBLE or (status == cp.OPTIMAL and program.value > 1):
+                self.finished, self.proved = True, relaxation.radius
+                return
+            if status != cp.OPTIMAL or x.value is None or rival.value is None:
+                break
             branch = int(relaxation.branches[np.argmax(rival.value)])
-            point = polish(self._network, relaxation.radius * x.value, branch, cuts)
-        if point is None or point.distance * (1 - 10 * TOLERANCE) > relaxation.radius * math.sqrt(program.value):
-            # A time limit or a numerical failure proves nothing, least of all that no point exists.
-            self.finished = True
-            return
-        self.points.append(point)
-        self.proved = point.distance
+            # Within SCIP's tolerance, a neuron that it takes as on may be just off, so look a little further out too.
+            for stretch in (1, 1 + TOLERANCE):
+                point = polish(self._network, stretch * relaxation.radius * x.value, branch, cuts)
+                if point and point.distance * (1 - TOLERANCE) <= relaxation.radius * math.sqrt(program.value):
+                    self.points.append(point)
+                    self.proved = point.distance
+                    return
+        # A time limit or a numerical failure proves nothing, least of all that no point exists.
+        self.finished = True
 
-    def _solve(self, program: cp.Problem) -> str | None:
+    def _solve(self, program: cp.Problem, tolerance: float) -> str | None:
         seconds = min(max(self._seconds_left(), 1e-3), 1e9)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # cvxpy warns of the inaccurate statuses that the caller handles
             try:
-                program.solve(solver=cp.SCIP, scip_params={"limits/time": seconds})
+                program.solve(solver=cp.SCIP, scip_params={"limits/time": seconds, "numerics/feastol": tolerance})
             except cp.SolverError:
                 return None
         return program.status

@@ -109,7 +109,7 @@ class Problem:
             with torch.no_grad():
                 self.margins(x)
         try:
-            with torch.inference_mode(False), torch.enable_grad():
+            with torch.enable_grad():
                 leaf = x.clone().requires_grad_()
                 torch.autograd.grad(self.margins(leaf).sum(), leaf)
             self._differentiable = True

@@ -41,11 +41,12 @@ class Subject:
         wrong: whether the input fails without noise.
     """
 
+    @torch.inference_mode(False)
     def __init__(
         self, network: Network, x: Tensor, *, label: Any = None, clip: Any = None, normalize: Any = None
     ) -> None:
         self.network = network
-        self.x = x.detach().to(torch.float32).flatten().to(network.device)
+        self.x = x.detach().to(torch.float32).flatten().to(network.device, copy=True)
         if not self.x.isfinite().all():
             raise InputError("the input holds NaN or infinity; every value must be finite")
         self._scaling = None

@@ -138,13 +138,11 @@ class Run:
         """
         done, size = 0, first or self.batch_size
         while (total is None or done < total) and not self.exhausted:
-            size = min(
-                size, self.batch_size, self._budget - self.evaluations, math.inf if total is None else total - done
-            )
+            size = min(size, self.batch_size, self._budget - self.evaluations, size if total is None else total - done)
             if self._deadline < math.inf:
                 size = min(size, max(self.remaining // 2, 1) if self._scored else max(done, _BATCH_SIZES[0]))
-            yield int(size)
-            done, size = done + int(size), 2 * int(size)
+            yield size
+            done, size = done + size, 2 * size
             if stage:
                 self.report(stage, done, total)
 

@@ -1,5 +1,6 @@
 """Small models with exact failure probabilities, and checks in standard errors."""
 
+import itertools
 import math
 
 import torch
@@ -28,7 +29,7 @@ def random_dense(seed, *widths):
     generator = torch.Generator().manual_seed(seed)
     return dense(*[
         (torch.randn(after, before, generator=generator) / before**0.5, torch.randn(after, generator=generator) / 2)
-        for before, after in zip(widths, widths[1:], strict=False)
+        for before, after in itertools.pairwise(widths)
     ])  # fmt: skip
 
 

@@ -44,7 +44,8 @@ _FEWEST_COVERS = 8
 _EVALUATIONS_PER_SIGMA = 1.5e5
 _FARTHEST = 45.0
 _LOG_BOUND = math.log(1e-30)
-# Beyond `_LOG_BOUND` no decision hangs on the digits, so confirming gets just these evaluations or multiply-adds.
+# Beyond this probability no decision hangs on the digits, so confirming gets just these evaluations or multiply-adds.
+_LOG_REMOTE = math.log(1e-22)
 _REMOTE_SAMPLES = 1.5e6
 _REMOTE_WORK = 2e11
 # The climb stops this far below a `limit`, so that the bound clears it.
@@ -78,7 +79,7 @@ class Auto:
         beyond_floor = scouting.failures is None and scouting.log_probability < log_floor
         if beyond_floor and not given and not check.finds_more():
             return _bound(scouting, problem, run)
-        remote = scouting.log_probability < _LOG_BOUND and not run.settings.samples
+        remote = scouting.log_probability < _LOG_REMOTE and not run.settings.samples
         with run.at_most(max(_REMOTE_SAMPLES, _REMOTE_WORK / work(problem)) if remote else math.inf):
             estimate = check.settle(given)
         return estimate or _out_of_reach(check.scouting, problem, run)

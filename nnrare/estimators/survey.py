@@ -125,7 +125,7 @@ class Survey:
                 rows = self._run.stream.numpy.permutation(np.flatnonzero(poor))[: self._restarts]
                 self._restart(failures[rows.tolist()])
                 proposal = _tilt_mixture(self.targets, failures)
-        return proposal and (AveragedShift.name, proposal)
+        return None if proposal is None else (AveragedShift.name, proposal)
 
     def fitted(self, scouting: Scouting) -> tuple[str, Proposal] | None:
         """The proposal that needs no gradient: Gaussians fitted to scouted failures, and round ones at the guides."""

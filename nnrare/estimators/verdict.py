@@ -11,6 +11,7 @@ _AGREEMENT = two_sided(0.95)
 _WIDEST_RATIO = 2.0
 # Estimates this many standard errors apart contradict each other, even among the several that a hard case makes.
 _CONTRADICTION = 3.0
+_ROUGH = 0.18
 
 
 def log_error(estimate: Estimate) -> float:
@@ -41,6 +42,12 @@ def is_topped(estimate: Estimate, others: list[Estimate]) -> bool:
     return any(excess(other, estimate) > _CONTRADICTION for other in others)
 
 
+def _differs(other: Estimate, best: Estimate) -> bool:
+    """A run that its budget cut short is skewed, and lies too low more often than its error says."""
+    low_limit = _CONTRADICTION if log_error(other) > _ROUGH else _AGREEMENT
+    return not -low_limit <= excess(other, best) <= _AGREEMENT
+
+
 def unconfirmed(finished: list[Estimate], others: list[Estimate]) -> Estimate:
     """The honest result when no pair agreed.
 
@@ -53,14 +60,14 @@ def unconfirmed(finished: list[Estimate], others: list[Estimate]) -> Estimate:
     standing = standing or [max(everything, key=lambda estimate: estimate.log_interval[0])]
     best = min(standing, key=lambda estimate: (not is_sound(estimate), estimate.relative_half_width))
     rest = [estimate for estimate in everything if estimate.method != best.method and estimate.hits]
-    against = [other for other in rest if is_sound(other) and abs(excess(other, best)) > _AGREEMENT]
+    against = [other for other in rest if is_sound(other) and _differs(other, best)]
     if not against and is_sound(best):
         return best.warned("no method of another family could confirm it within the budget")
     spanned = [best, *(against or rest)]
     best = replace(
         best,
         log_interval=(min(e.log_interval[0] for e in spanned), max(e.log_interval[1] for e in spanned)),
-        confirmation=(against or rest or [None])[-1],
+        confirmation=spanned[-1] if rest else None,
     )
     if not against:
         return best

@@ -49,7 +49,7 @@ class Independent(Law):
     def _transform(self, normal: Array) -> Array:
         # Each tail goes through its own quantile function: 1 - ndtr(z) has no digits left beyond z = 8.
         tail = ndtr(-np.minimum(np.abs(normal), _HIGHEST_NORMAL))
-        columns = [slice(None)] if self._shared else range(len(self._laws))
+        columns = [slice(None)] if self._shared else [slice(i, i + 1) for i in range(len(self._laws))]
         values = np.empty_like(normal)
         for column, law, (lower, upper) in zip(columns, self._laws, self._quantiles, strict=True):
             above = normal[:, column] > 0

@@ -35,7 +35,7 @@ _LEADING = 10.0
 
 @dataclass(frozen=True)
 class Targets:
-    """Tilts [k, dim] of `problem.law`, draws with its branch, its distance in sigmas, and whether it reached failure."""
+    """Tilts [k, dim] of `problem.law`, each with its branch, distance in sigmas, and whether it got to failure."""
 
     problem: Problem
     tilts: Array

@@ -112,7 +112,7 @@ class NodeSolver:
             if flag <= 0 and self._seconds_left():
                 multipliers[row] = self._give_way(floors[row], ceilings[row])
         normals, bounds = self._certify(multipliers, floors, ceilings)
-        for row in np.flatnonzero(~solved & (bounds <= relaxation.radius)):
+        for row in np.flatnonzero(~solved & (bounds <= relaxation.radius)).tolist():
             if not self._seconds_left():
                 break
             multipliers[row] = self._least_squares(floors[row], ceilings[row])

@@ -41,13 +41,13 @@ class Problem:
             raise InputError(f"score must be a function from a tensor [n, dim] to [n], not a {type(score).__name__}")
         if not isinstance(dim, Integral) or dim < 1:
             raise InputError(f"dim must be a whole number, 1 or more, not {dim!r}")
-        self.score = score
+        self.score: Callable[[Tensor], Any] = score
         self.law: Law = as_law(law)
         self.dim: int = int(dim)
         self.law.check(self.dim)
         #: Multiply-adds for one evaluation, which set the default budget.
         self.cost: float = _UNKNOWN_COST * self.dim
-        self._dtype = torch.float32
+        self._dtype: torch.dtype = torch.float32
         self._differentiable: bool | None = None
 
     @property

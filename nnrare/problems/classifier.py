@@ -215,7 +215,7 @@ class _Reduced(_Noisy):
 
     def finish(self, estimate: Estimate, run: Run) -> Estimate:
         seen = estimate.examples
-        unseen = run.stream.numpy.standard_normal(self._basis.shape[1])
+        unseen = run.stream.numpy.standard_normal(self._basis.shape[1:])
         unseen -= self._basis @ unseen @ self._basis
         examples = Examples(
             nearest=None if seen.nearest is None else seen.nearest * self._sigma @ self._basis,

@@ -50,6 +50,8 @@ _REMOTE_SAMPLES = 1.5e6
 _REMOTE_WORK = 2e11
 # The climb stops this far below a `limit`, so that the bound clears it.
 _BELOW_LIMIT = 30
+# A crude run that is to clear a `limit` is this many times as long as it would need to be with no hit.
+_CLEARING_MARGIN = 2
 _BOUND_RTOL = 0.3
 
 
@@ -66,6 +68,8 @@ class Auto:
             return Crude()(problem, run)
         if proved := _with_proof(problem, run):
             return proved
+        if cleared := _clear_of_limit(problem, run):
+            return cleared
         given = _by_specialist(problem, run)
         if given and given.estimate().status == "guaranteed":
             return given.estimate()
@@ -98,10 +102,14 @@ def _plain_pilot(problem: Problem, run: Run) -> float:
     return -math.inf
 
 
+def _crude_allowance(problem: Problem) -> float:
+    return max(_CRUDE_SAMPLES, _CRUDE_WORK / work(problem))
+
+
 def _crude_will_do(problem: Problem, run: Run, log_probability: float) -> bool:
     if samples := run.settings.samples:
         return log_probability + math.log(samples) >= math.log(hits_needed(run.rtol, run.confidence) / 10)
-    affordable = min(max(_CRUDE_SAMPLES, _CRUDE_WORK / work(problem)), max(run.remaining, _FEWEST_EVALUATIONS * 10))
+    affordable = min(_crude_allowance(problem), max(run.remaining, _FEWEST_EVALUATIONS * 10))
     return log_probability >= math.log(min(hits_needed(run.rtol, run.confidence) / affordable, 0.05))
 
 
@@ -119,6 +127,19 @@ def _with_proof(problem: Problem, run: Run) -> Estimate | None:
     if plan.trials <= affordable or run.remaining < _FEWEST_EVALUATIONS:
         return sample_cover(plan, problem, run)
     return None
+
+
+def _clear_of_limit(problem: Problem, run: Run) -> Estimate | None:
+    """Crude sampling's bound, if a short run of fixed size puts it under the `limit`."""
+    limit = run.settings.limit
+    if limit is None or run.settings.samples:
+        return None
+    samples = math.ceil(-_CLEARING_MARGIN * math.log((1 - run.confidence) / 2) / limit)
+    if samples > min(_crude_allowance(problem), run.remaining / 2):
+        return None
+    with run.asking(samples=samples, rtol=None):
+        estimate = Crude()(problem, run)
+    return estimate if estimate.interval[1] < limit else None
 
 
 def _by_specialist(problem: Problem, run: Run) -> Finished | None:
@@ -183,7 +204,7 @@ def _out_of_reach(scouting: Scouting, problem: Problem, run: Run) -> Estimate:
     limit = run.settings.limit
     if limit and scouting.rungs and scouting.log_probability < math.log(limit / 3) and not run.exhausted:
         return _bound(scouting, problem, run)
-    draws = min(run.remaining, max(_CRUDE_SAMPLES, 4 * _CRUDE_WORK / work(problem)))
+    draws = min(run.remaining, 2 * _crude_allowance(problem))
     if draws * math.exp(scouting.log_bound) < 1:
         return unreached("subset", scouting)
     with run.at_most(draws):

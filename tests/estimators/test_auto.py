@@ -88,9 +88,16 @@ def test_failure_out_of_reach_gives_a_low_upper_bound():
 
 @pytest.mark.parametrize("proof", [True, False])
 def test_a_limit_allows_a_bound_that_clears_it(proof):
-    result = audit(plane(12), limit=1e-6, proof=proof)
-    assert result.interval[0] <= tail(12) <= result.interval[1] < 1e-6
+    result = audit(plane(12), limit=1e-10, proof=proof)
+    assert result.interval[0] <= tail(12) <= result.interval[1] < 1e-10
     assert result.status == ("guaranteed" if proof else "checked")
+
+
+def test_a_high_limit_is_cleared_by_a_short_crude_run():
+    result = audit(plane(6), limit=1e-3, proof=False)
+    assert (result.method, result.status) == ("crude", "guaranteed")
+    assert result.interval[1] < 1e-3
+    assert result.evaluations < 40_000
 
 
 def test_noise_levels_share_a_search_without_changing_each_other():

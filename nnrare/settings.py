@@ -42,7 +42,7 @@ class Settings:
             raise InputError("rtol and samples each set the size of the run; give only one of them")
         for name, top in (("rtol", 1), ("confidence", 1), ("limit", 1), ("max_seconds", math.inf)):
             value = getattr(self, name)
-            if value is not None and not (isinstance(value, Real) and 0 < float(value) < top):
+            if (value is not None or name == "confidence") and not (isinstance(value, Real) and 0 < float(value) < top):
                 limit = "between 0 and 1" if top == 1 else "above 0"
                 raise InputError(f"{name} must be a number {limit}, not {value!r}")
         for name in ("samples", "max_evaluations", "batch_size"):

@@ -48,6 +48,10 @@ def test_every_option_takes_effect(method):
     assert narrow.interval[1] < wide.interval[1]
 
 
+def test_an_rtol_out_of_all_reach_ends_at_the_budget():
+    assert_near(audit(plane(4), rtol=1e-12, max_evaluations=100_000), tail(4))
+
+
 def test_a_budget_that_ends_early_is_reported():
     result = audit(plane(3), method="crude", max_evaluations=20_000)
     assert any("budget ended" in warning for warning in result.warnings)
@@ -64,6 +68,7 @@ def test_a_time_limit_too_short_for_anything_still_gives_a_true_interval(method)
     [
         ({"rtol": 0.1, "samples": 10}, "only one"),
         ({"rtol": 0}, "between 0 and 1"),
+        ({"confidence": None}, "between 0 and 1"),
         ({"samples": 1.5}, "whole number"),
         ({"max_seconds": -1}, "above 0"),
         ({"seed": "a"}, "whole number"),

@@ -31,9 +31,9 @@ from nnrare.stats.binomial import hits_needed
 _PILOT_WORK = 1e8
 _PILOT_SAMPLES = (1000, 20_000)
 _PILOT_HITS = 10
-# Crude sampling is preferred up to this many evaluations or multiply-adds, about what a cross-check costs.
+# Crude sampling is preferred up to this many evaluations, or multiply-adds over rtol: about a cross-check's cost.
 _CRUDE_SAMPLES = 2e5
-_CRUDE_WORK = 5e9
+_CRUDE_WORK = 5e8
 # With fewer evaluations than this no other method can finish, and crude sampling at least gives a true bound.
 _FEWEST_EVALUATIONS = 5000
 # The exact search may take this many multiply-adds, some seconds, if they buy this many first covers.
@@ -102,14 +102,14 @@ def _plain_pilot(problem: Problem, run: Run) -> float:
     return -math.inf
 
 
-def _crude_allowance(problem: Problem) -> float:
-    return max(_CRUDE_SAMPLES, _CRUDE_WORK / work(problem))
+def _crude_allowance(problem: Problem, run: Run) -> float:
+    return max(_CRUDE_SAMPLES, _CRUDE_WORK / run.rtol / work(problem))
 
 
 def _crude_will_do(problem: Problem, run: Run, log_probability: float) -> bool:
     if samples := run.settings.samples:
         return log_probability + math.log(samples) >= math.log(hits_needed(run.rtol, run.confidence) / 10)
-    affordable = min(_crude_allowance(problem), max(run.remaining, _FEWEST_EVALUATIONS * 10))
+    affordable = min(_crude_allowance(problem, run), max(run.remaining, _FEWEST_EVALUATIONS * 10))
     return log_probability >= math.log(min(hits_needed(run.rtol, run.confidence) / affordable, 0.05))
 
 
@@ -135,7 +135,7 @@ def _clear_of_limit(problem: Problem, run: Run) -> Estimate | None:
     if limit is None or run.settings.samples:
         return None
     samples = math.ceil(-_CLEARING_MARGIN * math.log((1 - run.confidence) / 2) / limit)
-    if samples > min(_crude_allowance(problem), run.remaining / 2):
+    if samples > min(_crude_allowance(problem, run), run.remaining / 2):
         return None
     with run.asking(samples=samples, rtol=None):
         estimate = Crude()(problem, run)
@@ -204,7 +204,7 @@ def _out_of_reach(scouting: Scouting, problem: Problem, run: Run) -> Estimate:
     limit = run.settings.limit
     if limit and scouting.rungs and scouting.log_probability < math.log(limit / 3) and not run.exhausted:
         return _bound(scouting, problem, run)
-    draws = min(run.remaining, 2 * _crude_allowance(problem))
+    draws = min(run.remaining, 2 * _crude_allowance(problem, run))
     if draws * math.exp(scouting.log_bound) < 1:
         return unreached("subset", scouting)
     with run.at_most(draws):

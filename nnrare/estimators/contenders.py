@@ -75,9 +75,16 @@ class WeightedRuns:
         return max(by_pilot, samples_needed(float(np.minimum(visits, rarest).mean()) - 1, error), rarest / (2 * error))
 
     def reach(self, error: float) -> None:
-        sample, weights, run = sampler(self._proposal, self._run, self._portrait), self._weights, self._run
-        collect(sample, run, math.ceil(min(self._planned(error), 2**62)) - weights.count, weights, self._name)
-        average(self._name, sample, run, relative_variance=weights.relative_variance, error=error, weights=weights)
+        self.lengthen(math.ceil(min(self._planned(error), 2**62)))
+        sample, weights = sampler(self._proposal, self._run, self._portrait), self._weights
+        average(
+            self._name, sample, self._run, relative_variance=weights.relative_variance, error=error, weights=weights
+        )
+
+    def lengthen(self, count: int) -> None:
+        """Go on to at least this many samples."""
+        sample = sampler(self._proposal, self._run, self._portrait)
+        collect(sample, self._run, count - self._weights.count, self._weights, self._name)
 
     def estimate(self) -> Estimate:
         return tested(self._portrait.paint(averaged(self._name, self._weights, self._run)), self._weights, self._run)

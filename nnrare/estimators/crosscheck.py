@@ -32,6 +32,9 @@ _LONGER_TRIES = (1.0, 0.8, 0.6)
 # A proposal that needs no more than this many multiply-adds is not worth trying to better.
 _CHEAP_WORK = 2e9
 _PILOT_SAMPLES = 16_000
+# A short run of skewed weights tends to come out low and sure of itself. Importance sampling that leads gets at least
+# this share of the evaluations so far, even if its error is met sooner.
+_LEAST_WEIGHTED = 0.1
 # A run is left for another only when that one looks this many times cheaper, since leaving runs whose variance
 # has just risen favours low estimates.
 _LOYALTY = 2.0
@@ -103,6 +106,7 @@ class CrossCheck:
         with run.share(0.85):
             # Importance sampling's interval is the better founded, so it leads wherever that costs little.
             if weighted and weighted in standing and weighted.price(self._error) < run.evaluations / 4:
+                weighted.lengthen(int(_LEAST_WEIGHTED * run.evaluations))
                 self._reach(weighted, self._error)
             main = self._race(standing, self._error)
             if main is None:
@@ -244,8 +248,8 @@ class CrossCheck:
         if scouting.failures is None:
             return {}
         problem, has_slope, error = self._problem, self._survey.has_slope, _CONFIRMING_ERROR / math.sqrt(effort)
-        # Subset simulation shares least with the gradient search, so tempering must be clearly cheaper to go first.
-        factors: dict[type[Replicates], float] = {SubsetRuns: 1.0} | ({TemperedRuns: 1.5} if has_slope else {})
+        # Subset simulation shares least with the gradient search, so tempering must be cheaper to go first.
+        factors: dict[type[Replicates], float] = {SubsetRuns: 1.0} | ({TemperedRuns: 1.2} if has_slope else {})
         if not problem.law.heavy_tailed or problem.dim <= LOW_DIMENSION:
             # Without a slope, the proposal was fitted to subset simulation's failures, and shares its blind spots.
             factors[CooledRuns] = 3.0 if has_slope else 0.1

@@ -22,7 +22,7 @@ from nnrare.result import Estimate
 from nnrare.run import Run
 
 # The first replicates are sized for this share of the scouting run's cautious guess at the variance.
-_FIRST_SHARE = 0.4
+_FIRST_SHARE = 0.55
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,7 +5,6 @@ functions". Each bound comes from one linear function of the input, so it holds 
 outside one half-space for each neuron. The guaranteed interval rests on that.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,37 +30,52 @@ class LayerBounds:
 
 
 def ball_bounds(network: DenseNetwork, radius: float) -> list[LayerBounds]:
-    return _bounds(network, lambda slopes: radius * np.linalg.norm(slopes, axis=1))
+    """Bounds from the linear functions alone.
+
+    Interval arithmetic is sometimes tighter, but it leans on how far from 0 every earlier neuron lies, and not just on
+    its side. A cover would then need half-spaces that it does not have, and would miss failures outside the ball.
+    """
+    layers: list[LayerBounds] = []
+    for _ in network.weights:
+        slopes, offsets = _linear_bounds(network, layers)
+        layers.append(_layer(offsets + radius * np.linalg.norm(slopes, axis=1), slopes, offsets))
+    return layers
 
 
 def never_fails(margins: DenseNetwork, low: Array | float, high: Array | float) -> bool:
     """Whether every output is proved negative on the box, with room for float32 rounding."""
     bottom, top = (np.broadcast_to(np.clip(side, -_UNBOUNDED, _UNBOUNDED), margins.inputs) for side in (low, high))
-
-    def greatest(slopes: Array) -> Array:
-        return np.maximum(slopes, 0) @ top + np.minimum(slopes, 0) @ bottom
-
-    with np.errstate(over="ignore", invalid="ignore"):
-        # Relaxations over an unbounded box cancel huge terms, so there only plain intervals are trusted.
-        last = _bounds(margins, greatest, relax=max(top.max(), -bottom.min()) < _UNBOUNDED)[-1]
-    return bool((last.high < -1e-5 * np.abs(margins.biases[-1]).max()).all())
-
-
-def _bounds(network: DenseNetwork, greatest: Callable[[Array], Array], relax: bool = True) -> list[LayerBounds]:
+    # Relaxations over an unbounded box cancel huge terms, so there only plain intervals are trusted.
+    bounded = max(top.max(), -bottom.min()) < _UNBOUNDED
     layers: list[LayerBounds] = []
-    for depth, (weight, bias) in enumerate(zip(network.weights, network.biases, strict=True)):
-        both, both_biases = np.concatenate([weight, -weight]), np.concatenate([bias, -bias])
-        slopes, offsets = both, both_biases
-        for earlier in reversed(range(depth)):
-            slopes, offsets = _through_relu(slopes, offsets, layers[earlier])
-            slopes, offsets = slopes @ network.weights[earlier], offsets + slopes @ network.biases[earlier]
-        top = offsets + greatest(slopes)
-        if layers:
-            low, high = np.maximum(layers[-1].low, 0), np.maximum(layers[-1].high, 0)
-            by_intervals = np.maximum(both, 0) @ high + np.minimum(both, 0) @ low + both_biases
-            top = np.minimum(top, by_intervals) if relax else by_intervals
-        layers.append(LayerBounds(-top[len(bias) :], top[: len(bias)], slopes, offsets))
-    return layers
+    with np.errstate(over="ignore", invalid="ignore"):
+        for weight, bias in zip(margins.weights, margins.biases, strict=True):
+            box = (np.maximum(layers[-1].low, 0), np.maximum(layers[-1].high, 0)) if layers else (bottom, top)
+            tops = _greatest(np.concatenate([weight, -weight]), *box) + np.concatenate([bias, -bias])
+            slopes, offsets = _linear_bounds(margins, layers)
+            if bounded:
+                tops = np.minimum(tops, offsets + _greatest(slopes, bottom, top))
+            layers.append(_layer(tops, slopes, offsets))
+    return bool((layers[-1].high < -1e-5 * np.abs(margins.biases[-1]).max()).all())
+
+
+def _greatest(slopes: Array, low: Array, high: Array) -> Array:
+    return np.maximum(slopes, 0) @ high + np.minimum(slopes, 0) @ low
+
+
+def _layer(tops: Array, slopes: Array, offsets: Array) -> LayerBounds:
+    high, negated_low = np.split(tops, 2)
+    return LayerBounds(-negated_low, high, slopes, offsets)
+
+
+def _linear_bounds(network: DenseNetwork, earlier: list[LayerBounds]) -> tuple[Array, Array]:
+    """Upper bounds on the next layer's outputs and on their negatives, linear in the network's input."""
+    weight, bias = network.weights[len(earlier)], network.biases[len(earlier)]
+    slopes, offsets = np.concatenate([weight, -weight]), np.concatenate([bias, -bias])
+    for depth in reversed(range(len(earlier))):
+        slopes, offsets = _through_relu(slopes, offsets, earlier[depth])
+        slopes, offsets = slopes @ network.weights[depth], offsets + slopes @ network.biases[depth]
+    return slopes, offsets
 
 
 def _through_relu(slopes: Array, offsets: Array, layer: LayerBounds) -> tuple[Array, Array]:

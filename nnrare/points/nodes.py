@@ -159,7 +159,9 @@ class NodeSolver:
         # Rounding must not turn a sum that cancels into a proof.
         needed -= 1e-13 * np.abs(multipliers).sum(1)
         lengths = np.maximum(np.linalg.norm(combined[:, : relaxation.dim], axis=1), 1e-150)
-        bounds = np.fmax(needed * relaxation.radius / lengths, -np.inf)
+        # Multipliers that are all 0, as for a node that there was no time to solve, name no half-space.
+        bounds = np.where((needed > 0) | (lengths > 1e-150), needed * relaxation.radius / lengths, -np.inf)
+        bounds[np.isnan(bounds)] = -np.inf
         return combined[:, : relaxation.dim] / lengths[:, None], bounds
 
     def _give_way(self, floors: Array, ceilings: Array) -> Array:

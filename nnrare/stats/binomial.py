@@ -7,6 +7,9 @@ from scipy.special import betainccinv, betaincinv
 
 from nnrare.stats.normal import two_sided
 
+# From this many hits on the normal approximation is exact enough, and the beta quantiles are not.
+_NORMAL_HITS = 1e10
+
 
 def clopper_pearson(hits: int, trials: int, confidence: float) -> tuple[float, float]:
     """The exact two-sided interval.
@@ -23,10 +26,11 @@ def clopper_pearson(hits: int, trials: int, confidence: float) -> tuple[float, f
 @cache
 def hits_needed(rtol: float, confidence: float) -> int:
     """The least count of hits whose exact interval has a relative half-width within `rtol`, however rare they are."""
-    hits = math.ceil((two_sided(confidence) / rtol) ** 2)
-    while True:
+    hits = math.ceil(min(two_sided(confidence) / rtol, 1e9) ** 2)
+    while hits < _NORMAL_HITS:
         trials = hits * 10**6
         low, high = clopper_pearson(hits, trials, confidence)
         if (high - low) / 2 <= rtol * hits / trials:
-            return hits
+            break
         hits += 1 + hits // 1000
+    return hits

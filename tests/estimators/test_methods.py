@@ -83,6 +83,13 @@ def test_half_space_sampling_matches_crude_sampling_on_deep_networks(seed):
     assert abs(crude.log_probability - covered.log_probability) < 3.5 * error
 
 
+@pytest.mark.parametrize(("slope", "bias"), [(1, -105.02), (-1, 94.98)])
+def test_a_rival_that_only_interval_arithmetic_rules_out_of_the_ball_is_covered(slope, bias):
+    model = dense((torch.eye(3), [0.1, 100, 100]), ([[0, 0, 0], [0, 0, 1], [-10, slope, 0]], [0, -105, bias]))
+    second = integrate.quad(lambda t: stats.norm.pdf(t) * tail(5.02 + 10 * (t + 0.1)), -0.1, 1, epsabs=0)[0]
+    assert_near(audit(model, method="half-space"), tail(5) + tail(0.1) * tail(5.02) + second)
+
+
 def test_a_mixture_held_to_one_point_is_flagged_and_its_interval_allows_for_the_rest():
     model, truth = two_sided()
     result = audit(model, method="mixture:points=1")

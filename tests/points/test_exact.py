@@ -89,6 +89,10 @@ def test_a_cover_holds_every_failure_at_any_distance_however_early_it_is_taken(w
     assert (failures @ spaces.normals.T >= spaces.distances - 1e-9).any(1).all()
 
 
+def test_a_cover_with_no_time_to_solve_anything_is_the_whole_space():
+    assert search(two_sided()[0]).cover(0, 0, lambda: 0.0).leaves.distances.tolist() == [-np.inf]
+
+
 @pytest.mark.parametrize("widths", SHAPES)
 def test_neuron_bounds_hold_on_the_ball(widths):
     network = search(random_dense(1, *widths)).network

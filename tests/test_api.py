@@ -52,8 +52,9 @@ def test_an_rtol_out_of_all_reach_ends_at_the_budget():
     assert_near(audit(plane(4), rtol=1e-12, max_evaluations=100_000), tail(4))
 
 
-def test_a_budget_that_ends_early_is_reported():
-    result = audit(plane(3), method="crude", max_evaluations=20_000)
+@pytest.mark.parametrize("method", ["crude", "averaged", "subset", "auto"])
+def test_a_budget_that_ends_early_is_reported(method):
+    result = audit(plane(3.5), method=method, proof=False, rtol=0.005, max_evaluations=200_000)
     assert any("budget ended" in warning for warning in result.warnings)
 
 

@@ -33,8 +33,9 @@ def solve(
     estimate = problem.finish(estimator(problem, run), run)
     if run.nans:
         estimate = estimate.warned(f"{run.nans:,} evaluations gave NaN, and each counted as a failure")
-    if run.exhausted and estimate.hits and _fell_short(estimate, run):
-        limit = "max-seconds" if run.out_of_time else "max-evaluations"
+    # Some methods stop a little short of their budget, at the last whole step that it pays for.
+    if (run.exhausted or estimate.status in ("estimated", "checked")) and estimate.hits and _fell_short(estimate, run):
+        limit = "max-seconds" if run.seconds_left < run.seconds else "max-evaluations"
         goal = f"{settings.samples:,} samples" if settings.samples else f"±{100 * run.rtol:g}%"
         estimate = estimate.warned(f"the budget ended before {goal} was reached; raise --{limit} to go on")
     details = {**estimate.details, "nans": run.nans} if run.nans else estimate.details

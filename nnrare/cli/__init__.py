@@ -34,7 +34,9 @@ def cli() -> None:
 
 
 for _name in _COMMANDS:
-    cli.add_command(importlib.import_module(f"{__name__}.{_name}").command, _name)
+    _command = importlib.import_module(f"{__name__}.{_name}").command
+    _command.short_help = _command.help.partition("\n")[0]  # click would cut it off at the terminal's edge
+    cli.add_command(_command, _name)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -15,8 +15,8 @@ from torch import Tensor
 from nnrare.arrays import Array, to_array, to_indices
 from nnrare.estimators.base import Family
 from nnrare.estimators.particles import CHAIN_LENGTH, TARGET_ACCEPTANCE, Particles, resample
-from nnrare.estimators.replicates import FAILURES_EACH, Replicates, unreached
-from nnrare.estimators.scouting import Scouting, scout_with_gradients
+from nnrare.estimators.replicates import FAILURES_EACH, Replicates
+from nnrare.estimators.scouting import Scouting
 from nnrare.problems.base import Problem
 from nnrare.result import Estimate
 from nnrare.run import Run
@@ -36,11 +36,7 @@ class Cooling:
     name: ClassVar[str] = "cooling"
 
     def __call__(self, problem: Problem, run: Run) -> Estimate:
-        with run.share(0.4):
-            scouting = scout_with_gradients(problem, run)
-        if scouting.failures is None:
-            return unreached(self.name, scouting)
-        return CooledRuns.sized(scouting, run).finish()
+        return CooledRuns.alone(problem, run)
 
 
 class CooledRuns(Replicates):

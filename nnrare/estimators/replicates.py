@@ -15,7 +15,9 @@ from nnrare.estimators.averaging import diagnose
 from nnrare.estimators.base import Family
 from nnrare.estimators.particles import MOST_ELEMENTS
 from nnrare.estimators.portrait import Portrait
-from nnrare.estimators.scouting import Scouting
+from nnrare.estimators.scouting import Scouting, scout
+from nnrare.points.averaged import find_targets
+from nnrare.problems.base import Problem
 from nnrare.result import Estimate, scientific
 from nnrare.run import Run
 from nnrare.stats.weights import Weights
@@ -55,6 +57,16 @@ class Replicates(ABC):
         self.weights = Weights()
         self.failures: Tensor | None = None
         self._portrait = Portrait(scouting.landscape.problem, run)
+
+    @classmethod
+    def alone(cls, problem: Problem, run: Run) -> Estimate:
+        """Scout, then make the run that the settings ask for."""
+        with run.share(0.4):
+            with run.share(0.3):
+                searchable = problem.differentiable and not problem.law.heavy_tailed
+                targets = find_targets(problem, run) if searchable else None
+            scouting = scout(problem, run, targets)
+        return unreached(cls.name, scouting) if scouting.failures is None else cls.sized(scouting, run).finish()
 
     @classmethod
     def sized(cls, scouting: Scouting, run: Run, error: float | None = None) -> Self:

@@ -14,7 +14,7 @@ from nnrare.arrays import Array, to_array, to_tensor
 from nnrare.estimators.moves import Geometry, Move, Swap, plain_swap
 from nnrare.estimators.particles import CHAIN_LENGTH, MOST_ELEMENTS, Landscape, Particles
 from nnrare.estimators.ranks import Ranks
-from nnrare.points.averaged import Targets, find_targets
+from nnrare.points.averaged import Targets
 from nnrare.problems.base import Problem
 from nnrare.run import Run, work
 from nnrare.stats.binomial import clopper_pearson
@@ -149,13 +149,6 @@ def scout(
             found.failures = particles.z[:, CHAIN_LENGTH // 2 - 1 :: CHAIN_LENGTH // 2].flatten(0, 1).clone()
             return found
         size, seen, rounds = move.size, len(z), 1
-
-
-def scout_with_gradients(problem: Problem, run: Run) -> Scouting:
-    """Scout after a gradient search, where that helps."""
-    with run.share(0.3):
-        targets = find_targets(problem, run) if problem.differentiable and not problem.law.heavy_tailed else None
-    return scout(problem, run, targets)
 
 
 def more_failures(scouting: Scouting, count: int, run: Run) -> Tensor:

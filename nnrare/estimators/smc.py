@@ -17,8 +17,8 @@ from torch import Tensor
 from nnrare.arrays import Array, to_array, to_indices, to_tensor
 from nnrare.estimators.base import Family, require_gradients
 from nnrare.estimators.particles import Particles, resample
-from nnrare.estimators.replicates import FAILURES_EACH, Replicates, unreached
-from nnrare.estimators.scouting import Scouting, scout_with_gradients
+from nnrare.estimators.replicates import FAILURES_EACH, Replicates
+from nnrare.estimators.scouting import Scouting
 from nnrare.problems.base import Problem
 from nnrare.result import Estimate
 from nnrare.run import GRADIENT_COST, Run
@@ -46,11 +46,7 @@ class SequentialMonteCarlo:
 
     def __call__(self, problem: Problem, run: Run) -> Estimate:
         require_gradients(self.name, problem)
-        with run.share(0.4):
-            scouting = scout_with_gradients(problem, run)
-        if scouting.failures is None:
-            return unreached(self.name, scouting)
-        return TemperedRuns.sized(scouting, run).finish()
+        return TemperedRuns.alone(problem, run)
 
 
 @dataclass(frozen=True)

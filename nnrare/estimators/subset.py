@@ -15,8 +15,8 @@ from torch import Tensor
 from nnrare.arrays import Array
 from nnrare.estimators.base import Family
 from nnrare.estimators.particles import CHAIN_LENGTH, Particles
-from nnrare.estimators.replicates import FAILURES_EACH, Replicates, unreached
-from nnrare.estimators.scouting import Scouting, scout_with_gradients
+from nnrare.estimators.replicates import FAILURES_EACH, Replicates
+from nnrare.estimators.scouting import Scouting
 from nnrare.problems.base import Problem
 from nnrare.result import Estimate
 from nnrare.run import Run
@@ -32,11 +32,7 @@ class Subset:
     name: ClassVar[str] = "subset"
 
     def __call__(self, problem: Problem, run: Run) -> Estimate:
-        with run.share(0.4):
-            scouting = scout_with_gradients(problem, run)
-        if scouting.failures is None:
-            return unreached(self.name, scouting)
-        return SubsetRuns.sized(scouting, run).finish()
+        return SubsetRuns.alone(problem, run)
 
 
 class SubsetRuns(Replicates):

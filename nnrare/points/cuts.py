@@ -1,6 +1,7 @@
 """Dominating points, the cuts that they leave, and the exact solution on one activation pattern."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import daqp
 import numpy as np
@@ -25,7 +26,7 @@ class Point:
     x: Array
     branch: int
 
-    @property
+    @cached_property
     def distance(self) -> float:
         return float(np.linalg.norm(self.x))
 

@@ -33,6 +33,7 @@ _HEADROOM = 1.001
 # The next ball is sized for the points still wanted, taking their number to grow as this power of the distance
 # beyond the first. Starting again costs more than a ball that is somewhat too large, so the power is on the low side.
 _GROWTH_POWER = 2.2
+_SPARE_POINTS = 1.3
 _GROWTHS = (1.1, 1.35)
 # Points further than this many times the first carry no probability at any noise level where failure is rare.
 _FARTHEST = 30.0
@@ -188,5 +189,5 @@ def _next_radius(points: list[Point], radius: float, count: int) -> float:
     if not points:
         return radius * _GROWTHS[0] ** 2
     first = points[0].distance
-    wanted = first + max(radius - first, first / 10) * (count / len(points)) ** (1 / _GROWTH_POWER)
+    wanted = first + max(radius - first, first / 10) * (_SPARE_POINTS * count / len(points)) ** (1 / _GROWTH_POWER)
     return float(np.clip(wanted, radius * _GROWTHS[0], radius * _GROWTHS[1]))

@@ -124,7 +124,9 @@ class NodeSolver:
         gaps = np.abs(v[:, relaxation.dim :] - np.maximum(v @ relaxation.inputs.T + relaxation.input_offsets, 0))
         costs = np.full((len(nodes), relaxation.size + 1), -0.5)
         prices = np.abs(multipliers[:, self._chord]) / self._lengths[self._chord] + _LEAST_PRICE
-        costs[:, 1:] = np.where(states == FREE, gaps * prices, -1)
+        # Among the misstated neurons, split the one whose chord's slack the multipliers price highest.
+        slacks = np.where(gaps < _NO_GAP, gaps, 1) * (relaxation.high * -relaxation.low)
+        costs[:, 1:] = np.where(states == FREE, slacks * prices, -1)
         splits, exact = (
             (costs.argmax(1) - 1).tolist(),
             (gaps.max(1, initial=0, where=states == FREE) < _NO_GAP).tolist(),

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from nnrare.arrays import Array
+from nnrare.datasets.delimited import read_table
 from nnrare.errors import InputError
 from nnrare.estimators import parse_options
 from nnrare.laws import Gaussian, Law, Pareto
@@ -200,14 +200,18 @@ def parse_problem(spec: str) -> Problem:
 
 
 def _read(name: str) -> Array:
-    """The numbers in a .npy file, or in a text file with commas or spaces between them."""
+    """The numbers in a .npy file, or in rows of text."""
     path = Path(name).expanduser()
     if not path.is_file():
         raise InputError(f"there is no file {name!r}; give a number where one will do, or a .npy or text file")
     try:
         if path.suffix.lower() == ".npy":
             return np.load(path, allow_pickle=False).astype(np.float64)
-        with warnings.catch_warnings(action="error"):  # an empty file only warns
-            return np.loadtxt(path.read_text("utf-8-sig").replace(",", " ").splitlines(), ndmin=2)
-    except (OSError, ValueError, EOFError, UserWarning) as error:
+        table = read_table(path)
+        values = np.array([[table.number(cell) for cell in cells] for _, cells in table.rows], ndmin=2)
+        # A header may well come with a column of row numbers, which would pass for data.
+        if table.header is not None or not values.size or np.isnan(values).any():
+            raise ValueError("a header or a missing value")
+    except (OSError, ValueError, EOFError) as error:
         raise InputError(f"cannot read {name!r}; it must hold only numbers, as .npy or as rows of text") from error
+    return values

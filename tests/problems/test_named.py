@@ -104,6 +104,13 @@ def test_arrays_come_from_files(tmp_path):
     assert half.exact == pytest.approx(stats.norm.sf(6 / math.sqrt(3)))
 
 
+@pytest.mark.parametrize("text", ["2.5,0.5\n0.5,1\n", "2,5;0,5\r\n0,5;1\r\n", "2,5\t0,5\n\n0,5\t1\n"])
+def test_a_matrix_is_read_as_spreadsheets_save_it(tmp_path, text):
+    (tmp_path / "c.csv").write_text(text, "utf-8-sig")
+    expected = GaussianBox(1, covariance=np.array([[2.5, 0.5], [0.5, 1]])).exact
+    assert parse_problem(f"box:covariance={tmp_path}/c.csv").exact == pytest.approx(expected)
+
+
 @pytest.mark.parametrize("text", ["", "a,b\n1,2\n", "1 2\n3\n"])
 def test_a_bad_file_is_one_line(tmp_path, text):
     (tmp_path / "bad.csv").write_text(text)

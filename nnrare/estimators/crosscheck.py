@@ -21,14 +21,15 @@ from nnrare.result import Estimate
 from nnrare.run import Run, work
 
 # With these standard errors on the main run and the second, any two that do not differ significantly also have
-# their ratio's interval within a factor of 2.
+# their ratio's interval within a factor of 2. Most already do at the first error, which costs half as much.
 _LOOSEST_ERROR = 0.1
 _CONFIRMING_ERROR = 0.14
+_FIRST_ERROR = 0.19
 # Where this many multiply-adds, about a second, allow it, the second run is made nearly as precise as the main one.
 _SPARE_WORK = 3e10
 _CONFIRMING_OVER_MAIN = 2.0
-# One sound pair in twenty differs by chance, so a second run that does is lengthened to these shares of its error.
-_LONGER_TRIES = (1.0, 0.8, 0.6)
+# A second run that does not yet confirm is lengthened to these shares of its error.
+_LONGER_TRIES = (1.0, 0.8, 0.65, 0.5)
 # A proposal that needs no more than this many multiply-adds is not worth trying to better.
 _CHEAP_WORK = 2e9
 _PILOT_SAMPLES = 16_000
@@ -38,6 +39,7 @@ _LEAST_WEIGHTED = 0.1
 # A run is left for another only when that one looks this many times cheaper, since leaving runs whose variance
 # has just risen favours low estimates.
 _LOYALTY = 2.0
+_GREATEST_SURPRISE = 10
 # A scouting run is taken to be blind when it is this many of its rough errors too low.
 _BLIND_ERRORS = 4.5
 # Each attempt scouts with this much effort, and is made if the budget holds this many times the last one's cost.
@@ -98,7 +100,7 @@ class CrossCheck:
             weighted.witness(self._failures, self._latest[first].log_probability if first else -math.inf)
         field |= {sampler: 0.5 for sampler in (weighted, given) if sampler}
         with run.share(0.6):
-            second = self._race(_without(field, first), _CONFIRMING_ERROR)
+            second = self._race(_without(field, first), _FIRST_ERROR)
         pair = [runner for runner in (second, first) if runner]
         standing = {runner: 1.0 for runner in pair if not self._is_topped(self._latest[runner])}
         if len(standing) < len(pair) and effort < _EFFORTS[-1] and run.remaining > _RETRY * run.evaluations:
@@ -117,7 +119,7 @@ class CrossCheck:
         field = _without(field, main)
         while is_sound(estimate) and not self._is_topped(estimate):
             with run.share(0.7):
-                other = self._race(field, _CONFIRMING_ERROR)
+                other = self._race(field, _FIRST_ERROR)
             if other is None:
                 break
             if self._agrees(other, estimate):
@@ -128,15 +130,17 @@ class CrossCheck:
     def _first_climber(self, field: dict[Contender, float], effort: int) -> Contender | None:
         """Race the particle methods. If the favourite proves dear, guided runs join the field."""
         if field and self._can_guide:
-            favourite = min(field, key=lambda runner: field[runner] * runner.price(_CONFIRMING_ERROR))
-            expected = favourite.price(_CONFIRMING_ERROR)
+            favourite = min(field, key=lambda runner: field[runner] * runner.price(_FIRST_ERROR))
+            expected = favourite.price(_FIRST_ERROR)
             with self._run.at_most(1.2 * expected):
-                self._reach(favourite, _CONFIRMING_ERROR)
-            if favourite.price(_CONFIRMING_ERROR) > _LOYALTY * expected:
+                self._reach(favourite, _FIRST_ERROR)
+            if (surprise := min(favourite.price(_FIRST_ERROR) / expected, _GREATEST_SURPRISE)) > 1:
+                # What made it dear is likely to make the others that follow the same margins dear too.
+                field |= {runner: factor * surprise for runner, factor in field.items() if runner is not favourite}
                 for runner, factor in self._climbers(self._scout(effort, self.scouting), effort).items():
                     if not isinstance(runner, CooledRuns):  # which takes no notice of guides
-                        field[runner] = factor / _LOYALTY
-        return self._race(field, _CONFIRMING_ERROR)
+                        field[runner] = factor / _LOYALTY**2
+        return self._race(field, _FIRST_ERROR)
 
     def _race(self, field: dict[Contender, float], error: float) -> Contender | None:
         """Take the cheapest run to this error, turning to another if it proves dear.
@@ -147,18 +151,21 @@ class CrossCheck:
         Returns:
             The first to get there with sound diagnostics, or else the sound one that got nearest.
         """
-        run, hopeful = self._run, dict(field)
+        run, hopeful = self._run, list(field)
         while hopeful:
             prices = {runner: runner.price(error) for runner in hopeful}
-            best, *rest = sorted(hopeful, key=lambda runner: hopeful[runner] * prices[runner])
+            # A run that has not started has only a guess for a price, and guesses are low.
+            factors = {runner: field[runner] * (1 if runner in self._latest else _LOYALTY) for runner in hopeful}
+            best, *rest = sorted(hopeful, key=lambda runner: factors[runner] * prices[runner])
             before = run.evaluations
             if prices[best] < _LOYALTY * run.remaining or not any(map(self._is_sound, field)):
-                with run.at_most(_LOYALTY * max(prices[best], prices[rest[0]]) if rest else math.inf):
+                rival = factors[rest[0]] * prices[rest[0]] / factors[best] if rest else math.inf
+                with run.at_most(max(_LOYALTY * prices[best], rival)):
                     self._reach(best, error)
             if self._is_sound(best) and best.price(error) <= 0:
                 return best
             if run.evaluations == before or best.price(error) <= 0:
-                del hopeful[best]
+                hopeful.remove(best)
         nearest = min(
             filter(self._is_sound, field), key=lambda one: self._latest[one].relative_half_width, default=None
         )
@@ -167,9 +174,9 @@ class CrossCheck:
         return nearest
 
     def _agrees(self, other: Contender, estimate: Estimate) -> bool:
-        error = min(_CONFIRMING_OVER_MAIN * self._error, _CONFIRMING_ERROR)
-        while error < _CONFIRMING_ERROR and other.price(error) * work(self._problem) > _SPARE_WORK:
-            error = min(1.2 * error, _CONFIRMING_ERROR)
+        error = min(_CONFIRMING_OVER_MAIN * self._error, _FIRST_ERROR)
+        while error < _FIRST_ERROR and other.price(error) * work(self._problem) > _SPARE_WORK:
+            error = min(1.2 * error, _FIRST_ERROR)
         for share in _LONGER_TRIES:
             with self._run.share(0.7), self._run.at_most(_LOYALTY * max(other.price(share * error), 1)):
                 opinion = self._reach(other, share * error)

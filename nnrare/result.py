@@ -104,9 +104,7 @@ class Estimate:
 
     @property
     def interval(self) -> tuple[float, float]:
-        """The upper end is 0 only for an event proved impossible, never by underflow."""
-        low, high = self.log_interval
-        return math.exp(low), max(math.exp(high), math.ulp(0.0)) if high > -math.inf else 0.0
+        return plain_interval(self.log_interval)
 
     @property
     def log10_probability(self) -> float | None:
@@ -192,6 +190,12 @@ _STORED_AS_IS = (
     *("index", "label", "noise", "method", "status", "evaluations", "seconds", "confidence", "samples", "hits"),
     *("prediction", "wrong_without_noise", "distance", "distance_proven", "details"),
 )
+
+
+def plain_interval(log_interval: tuple[float, float]) -> tuple[float, float]:
+    """The ends as probabilities. The upper is 0 only for an event proved impossible, never by underflow."""
+    low, high = log_interval
+    return math.exp(low), max(math.exp(high), math.ulp(0.0)) if high > -math.inf else 0.0
 
 
 def scientific(log_value: float, digits: int = 3) -> str:

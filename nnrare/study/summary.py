@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from nnrare.result import plain_interval
 from nnrare.study.rows import STANDINGS, Row, worst_first
 
 THRESHOLDS = (1e-3, 1e-6, 1e-9)
@@ -52,8 +53,7 @@ class Mean:
 
     @property
     def interval(self) -> tuple[float, float]:
-        low, high = self.log_interval
-        return math.exp(low), max(math.exp(high), math.ulp(0.0)) if high > -math.inf else 0.0
+        return plain_interval(self.log_interval)
 
     def to_dict(self) -> dict[str, Any]:
         figures = {"probability": self.probability, "interval": list(self.interval), "status": self.status}

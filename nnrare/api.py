@@ -1,6 +1,7 @@
 """The functions that users call."""
 
 import math
+import time
 from collections.abc import Sized
 from typing import Any
 
@@ -20,7 +21,7 @@ from nnrare.problems.base import Problem
 from nnrare.problems.classifier import Subject
 from nnrare.result import Estimate
 from nnrare.run import Progress
-from nnrare.settings import Settings, find_device
+from nnrare.settings import Settings
 
 
 def audit(
@@ -51,10 +52,10 @@ def audit(
         **settings: `rtol` (0.05) or `samples`; `seed` (0); `confidence` (0.95); `max_seconds`; `max_evaluations`;
             `limit`; `proof` (True); `scout` (True); `device` ("auto"); `batch_size`.
     """
-    options, estimator = make_settings(settings), parse_method(method)
+    started, options, estimator = time.perf_counter(), make_settings(settings), parse_method(method)
     subject = make_subject(model, x, options.device, label=label, clip=clip, normalize=normalize)
     options.check_batch(len(subject.x))
-    return solve(subject.problem(noise), estimator, options, progress=progress)
+    return solve(subject.problem(noise, options.max_seconds), estimator, options, progress=progress, started=started)
 
 
 def estimate(
@@ -90,9 +91,11 @@ def dominating_points(
         ratio: stop before a point whose squared distance is more than this many times the last one's.
         solver: "tree", or "cvxpy" for the mixed-integer program.
     """
-    count = whole("count", count, MOST_POINTS)
+    started, count = time.perf_counter(), whole("count", count, MOST_POINTS)
     subject = make_subject(model, x, "cpu", label=label, normalize=normalize)
-    return list_points(subject, count=count, ratio=ratio, solver=solver, max_seconds=max_seconds, progress=progress)
+    return list_points(
+        subject, count=count, ratio=ratio, solver=solver, max_seconds=max_seconds, progress=progress, started=started
+    )
 
 
 def make_subject(model: nn.Module, x: Any, device: str, **options: Any) -> Subject:
@@ -101,10 +104,21 @@ def make_subject(model: nn.Module, x: Any, device: str, **options: Any) -> Subje
     # A view or a range can stand for more values than fit in memory.
     check_input_size(math.prod(x.shape) if hasattr(x, "shape") else len(x) if isinstance(x, Sized) else 1, "this audit")
     try:
-        tensor = x if isinstance(x, Tensor) else torch.from_numpy(np.array(x, dtype=np.float32))
+        tensor = x if isinstance(x, Tensor) else _as_tensor(x)
     except (TypeError, ValueError) as error:
         raise InputError(f"x must be a tensor or an array of numbers, not a {type(x).__name__}") from error
-    return Subject(prepare(model, tuple(tensor.shape), find_device(device)), tensor, **options)
+    return Subject(prepare(model, tuple(tensor.shape), device, _needed_dtype(tensor)), tensor, **options)
+
+
+def _as_tensor(x: Any) -> Tensor:
+    array = np.array(x, dtype=np.float64)
+    narrow = isinstance(x, np.ndarray) and np.can_cast(x.dtype, np.float32)
+    return torch.from_numpy(array).to(torch.float32 if narrow else torch.float64)
+
+
+def _needed_dtype(x: Tensor) -> torch.dtype:
+    exact_in_float32 = x.dtype != torch.float64 and (x.is_floating_point() or bool((x.float().to(x.dtype) == x).all()))
+    return torch.float32 if exact_in_float32 else torch.float64
 
 
 def make_settings(options: dict[str, Any]) -> Settings:

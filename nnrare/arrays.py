@@ -14,9 +14,22 @@ def to_array(values: Tensor) -> Array:
     return values.detach().cpu().double().numpy()
 
 
-def to_tensor(values: ArrayLike, device: torch.device) -> Tensor:
-    """Copy to float32 on the device."""
-    return torch.from_numpy(np.array(values, dtype=np.float32, order="C")).to(device)
+def to_tensor(values: ArrayLike, device: torch.device, dtype: torch.dtype = torch.float32) -> Tensor:
+    """Copy to the device, as float32 or float64."""
+    kind = np.float64 if dtype == torch.float64 else np.float32
+    return torch.from_numpy(np.array(values, dtype=kind, order="C")).to(device)
+
+
+def widest(device: torch.device) -> torch.dtype:
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def narrowed(margins: Tensor) -> Tensor:
+    """As float32, with every sign kept: a margin just under 0 must not round to -0.0, which would fail."""
+    if margins.dtype == torch.float32:
+        return margins
+    single = margins.to(torch.float32)
+    return torch.where((margins < 0) & (single == 0), -torch.finfo(torch.float32).tiny, single)
 
 
 def to_indices(values: ArrayLike, device: torch.device) -> Tensor:

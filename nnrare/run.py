@@ -10,8 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from nnrare.devices import Batcher, find_device, joined
 from nnrare.problems.base import Problem
-from nnrare.settings import DEFAULT_RTOL, Settings, find_device
+from nnrare.record import Record
+from nnrare.settings import DEFAULT_RTOL, Settings
 from nnrare.stats.normal import two_sided
 from nnrare.stream import Stream
 
@@ -45,20 +47,27 @@ class Run:
     Attributes:
         evaluations: inputs scored so far, a gradient counting as three.
         nans: how many of them gave NaN.
+        record: a few of them, to be scored again at the end.
     """
 
     def __init__(
-        self, problem: Problem, settings: Settings, key: tuple[object, ...] = (), progress: Progress | None = None
+        self,
+        problem: Problem,
+        settings: Settings,
+        key: tuple[object, ...] = (),
+        progress: Progress | None = None,
+        started: float | None = None,
     ) -> None:
         self.settings = settings
-        self.device = find_device(settings.device)
+        self.device = problem.device or find_device(settings.device)
+        self.record, self._problem = Record(), problem
         self.stream = Stream(settings.seed, *key, device=self.device)
         self.confidence = settings.confidence
         self.evaluations = 0
         self.nans = 0
         self._progress = progress
-        self._started = time.perf_counter()
-        self._deadline = self._started + (settings.max_seconds or math.inf)
+        self.started = time.perf_counter() if started is None else started
+        self._deadline = self.started + (settings.max_seconds or math.inf)
         self._scoring_seconds = 0.0
         self._scored = 0
         fewest, most = _DEFAULT_EVALUATIONS
@@ -67,10 +76,11 @@ class Run:
         factor = 1 if self.device.type == "cpu" else _ACCELERATOR_FACTOR
         size = min(_BATCH_ELEMENTS / problem.dim, _BATCH_WORK / work(problem), _BATCH_SIZES[1])
         self.batch_size = settings.batch_size or factor * max(int(size), _BATCH_SIZES[0])
+        self.batcher = Batcher(self.batch_size)
 
     @property
     def seconds(self) -> float:
-        return time.perf_counter() - self._started
+        return time.perf_counter() - self.started
 
     @property
     def rtol(self) -> float:
@@ -100,6 +110,10 @@ class Run:
         if self._deadline < math.inf and self._scored:
             left = min(left, self.seconds_left * self._scored / self._scoring_seconds)
         return 0 if self.out_of_time else max(int(left), 0)
+
+    def reserve(self, seconds: float) -> None:
+        """Keep this much time, or half of what is left if that is less, for work that follows the method's."""
+        self._deadline -= min(seconds, self.seconds_left / 2)
 
     def share(self, fraction: float) -> AbstractContextManager[None]:
         """Hold the work inside to a fraction of the evaluations and time that are left."""
@@ -153,9 +167,8 @@ class Run:
     def margins(self, problem: Problem, x: Tensor) -> Tensor:
         """The finite margins [n, branches] of x [n, dim]."""
         with torch.no_grad(), self._counting(len(x)):
-            if len(x) <= self.batch_size:
-                return self._finite(problem.margins(x))
-            return self._finite(torch.cat([problem.margins(part) for part in x.split(self.batch_size)]))
+            margins = self._finite(joined(self.batcher(lambda part, _: problem.margins(part), x)))
+        return self._recorded(problem, x, margins)
 
     def gradients(self, problem: Problem, x: Tensor, pick: Callable[[Tensor, slice], Tensor]) -> tuple[Tensor, Tensor]:
         """The margins of x, and the gradient [n, dim] of one branch in each row.
@@ -163,16 +176,22 @@ class Run:
         Args:
             pick: given some rows' margins and their place in x, the branch to differentiate in each.
         """
-        margins, gradients = [], []
+
+        def differentiate(part: Tensor, rows: slice) -> tuple[Tensor, Tensor]:
+            part = part.clone().requires_grad_()
+            values = problem.margins(part)
+            margins = self._finite(values.detach())
+            chosen = values.gather(1, pick(margins, rows)[:, None])
+            return margins, torch.autograd.grad(chosen.sum(), part, materialize_grads=True)[0]
+
         with torch.enable_grad(), self._counting(GRADIENT_COST * len(x)):
-            for start in range(0, len(x), self.batch_size):
-                rows = slice(start, start + self.batch_size)
-                part = x[rows].clone().requires_grad_()
-                values = problem.margins(part)
-                margins.append(self._finite(values.detach()))
-                chosen = values.gather(1, pick(margins[-1], rows)[:, None])
-                gradients.append(torch.autograd.grad(chosen.sum(), part, materialize_grads=True)[0])
-        return torch.cat(margins), torch.cat(gradients).nan_to_num_(0, 0, 0)
+            margins, gradients = map(torch.cat, zip(*self.batcher(differentiate, x), strict=True))
+        return self._recorded(problem, x, margins), gradients.nan_to_num_(0, 0, 0)
+
+    def _recorded(self, problem: Problem, x: Tensor, margins: Tensor) -> Tensor:
+        if problem.posed is self._problem and len(x):
+            self.record.add(problem, x.detach(), margins)
+        return margins
 
     @contextmanager
     def _counting(self, evaluations: int) -> Iterator[None]:

@@ -5,8 +5,6 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
-import torch
-
 from nnrare.checks import whole
 from nnrare.counts import (
     LEAST_CONFIDENCE,
@@ -16,6 +14,7 @@ from nnrare.counts import (
     MOST_EVALUATIONS,
     MOST_SAMPLES,
 )
+from nnrare.devices import find_device  # noqa: F401
 from nnrare.errors import InputError
 
 DEFAULT_RTOL = 0.05
@@ -85,15 +84,3 @@ class Settings:
                 f"a batch of {self.batch_size:,} inputs of {values:,} values is over the limit of "
                 f"{MOST_BATCH_VALUES:,} values; give a batch_size of at most {MOST_BATCH_VALUES // values:,}"
             )
-
-
-def find_device(name: str | torch.device) -> torch.device:
-    """The device that `auto`, `cpu`, `cuda`, `cuda:1` or `mps` stands for on this machine."""
-    present = ["cpu", *(f"cuda:{number}" for number in range(torch.cuda.device_count()))]
-    present += ["mps"] * torch.backends.mps.is_available()
-    if name == "auto":
-        return torch.device(present[min(1, len(present) - 1)])
-    wanted = {"cuda": "cuda:0", "mps:0": "mps", "cpu:0": "cpu"}.get(str(name), str(name))
-    if wanted not in present:
-        raise InputError(f"this machine has no device {str(name)!r}; use auto or {' or '.join(present)}")
-    return torch.device(wanted)

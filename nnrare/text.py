@@ -3,6 +3,17 @@
 from collections.abc import Iterable, Sequence
 
 _HEADING_WIDTH = 16
+# Enough for a shape mismatch or a missing name, and short enough to leave the remedy in sight.
+_LONGEST_CAUSE = 200
+
+
+def cause(error: BaseException) -> str:
+    """Another library's exception, on one line."""
+    lines = [line.strip() for line in str(error).splitlines() if line.strip()]
+    # TorchScript puts its own traceback first and the cause last.
+    text = lines[-1] if lines and "TorchScript" in lines[0] else " ".join(lines)
+    text = text.rstrip(".") or type(error).__name__
+    return text if len(text) <= _LONGEST_CAUSE else text[:_LONGEST_CAUSE] + "…"
 
 
 def plain(text: object) -> str:

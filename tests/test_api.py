@@ -88,7 +88,7 @@ def test_sigmas_for_each_element_and_a_covariance(proof):
     covariance = [[1, 0.8, 0], [0.8, 2, 0], [0, 0, 0]]
     result = audit(model, nnrare.Gaussian(covariance=covariance), proof=proof)
     assert_near(result, tail(12 / 4.6**0.5))
-    assert result.distance == pytest.approx(12 / 27**0.5, rel=1e-3)
+    assert result.distance == pytest.approx(12 / 2**0.5, rel=1e-3)
 
 
 def test_a_covariance_with_clipping():
@@ -128,3 +128,50 @@ def test_accelerators_give_the_same_probabilities(device):
         assert_near(audit(plane(3), method=method, device=device, rtol=0.2), tail(3))
     assert_near(audit(plane(100), "pareto:1,3", device=device, rtol=0.2), stats.pareto.sf(101.5, 3))
     assert_near(audit(plane(5), clip=(-9, 9), device=device, rtol=0.2), tail(5))
+
+
+@pytest.mark.parametrize("options", [{}, {"proof": False}, {"clip": (-20, 20)}])
+@pytest.mark.parametrize(
+    ("noise", "distance"),
+    [
+        (nnrare.Gaussian([1.0, 0.0, 0.0]), 5),
+        (nnrare.Gaussian(covariance=[[1, 1, 0], [1, 1, 0], [0, 0, 0]]), 5 / 3 * 2**0.5),
+        ([stats.norm(), 0, 0], 5),
+    ],
+)
+def test_the_nearest_failure_moves_only_where_the_noise_can(noise, distance, options):
+    result = audit(dense(([[0, 0, 0], [1, 2, 9]], [0, -5])), noise, rtol=0.4, **options)
+    assert result.distance == pytest.approx(distance, rel=2e-3)
+    assert result.examples.nearest[2] == pytest.approx(0, abs=1e-12)
+
+
+def test_noise_that_lies_wholly_beyond_the_clip_range_sits_on_its_bound():
+    model = dense(([[0, 0], [-10, 10]], [0, 2]))
+    noise = nnrare.Pareto(0.5, 3, centred=False)
+    assert_near(nnrare.audit(model, [1.0, 0.0], noise, clip=(0, 1)), (0.5 / 0.8) ** 3)
+
+
+class LastStep(nn.Module):
+    """An LSTM in torch's default layout, with a margin that is its last input less 3."""
+
+    def __init__(self, time_axis):
+        super().__init__()
+        self.layer, self.time_axis = nn.LSTM(2, 4), time_axis
+
+    def forward(self, x):
+        state = self.layer(x)[0].select(self.time_axis, -1)
+        margin = x.select(self.time_axis, -1)[:, 0] - 3 + self.time_axis * state[:, 0]
+        return torch.stack([0 * state[:, 0], margin], 1)
+
+
+@pytest.mark.parametrize("steps", [3, 5])
+def test_a_sequence_first_model_is_audited(steps):
+    x = torch.zeros(steps, 2)
+    x[-1, 0] = 1
+    with pytest.warns(nnrare.NnrareWarning, match="batch_first=False"):
+        assert_near(nnrare.audit(LastStep(0), x, "gaussian:1", rtol=0.2), tail(2))
+
+
+def test_a_forgotten_batch_first_is_named():
+    with pytest.raises(nnrare.InputError, match="batch_first=True"):
+        nnrare.audit(LastStep(1), torch.zeros(3, 2), "gaussian:1")

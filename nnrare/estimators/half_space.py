@@ -108,7 +108,9 @@ class Plan:
 
 def exact_search(method: str, problem: Problem, run: Run) -> tuple[ExactSearch, float]:
     if problem.exact_search is None:
-        raise NotApplicable(f"{method} needs a dense ReLU network under unclipped Gaussian noise; use auto")
+        raise NotApplicable(
+            f"{method} needs a dense ReLU network under unclipped Gaussian noise, and time for it; use auto"
+        )
     if not run.settings.proof:
         raise NotApplicable(f"{method} rests on the exact search, which --no-proof turns off; drop one of the two")
     return problem.exact_search

@@ -13,7 +13,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from scipy.special import stdtrit
 from torch import Tensor
 
 from nnrare.arrays import Array
@@ -30,6 +29,7 @@ from nnrare.problems.base import Problem
 from nnrare.result import Estimate, scientific
 from nnrare.run import Run
 from nnrare.stats.normal import two_sided
+from nnrare.stats.quantiles import student_two_sided
 from nnrare.stats.weights import Weights, log_sum
 
 _HEADROOM = 1.1
@@ -210,7 +210,7 @@ class Populations(ABC):
         return max(self._quantile(weights.effective_size) * min(weights.relative_error, 1), 3 / weights.count)
 
     def _quantile(self, lines: float) -> float:
-        return float(stdtrit(max(_FREEDOM * lines, 1), (1 + self.run.confidence) / 2))
+        return student_two_sided(max(_FREEDOM * lines, 1), self.run.confidence)
 
     def _faults(self) -> list[str]:
         if self.is_stuck:

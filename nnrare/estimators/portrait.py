@@ -34,7 +34,7 @@ class Portrait:
         values = self._problem.own_values(x)
         by_branch = np.bincount(margins.argmax(1).cpu().numpy(), weights, margins.shape[1])
         self._shares = (1 - share) * self._shares + share * by_branch
-        self._mean = (1 - share) * self._mean + share * to_array(to_tensor(weights, x.device) @ values)
+        self._mean = (1 - share) * self._mean + share * to_array(to_tensor(weights, x.device, values.dtype) @ values)
         keep, position = self._run.stream.numpy.random(2)
         if keep < share:
             self._typical = to_array(values[min(int(weights.cumsum().searchsorted(position)), len(x) - 1)])

@@ -1,12 +1,14 @@
 """Input laws."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from numbers import Real
 from typing import Any
 
 from nnrare.errors import InputError
 from nnrare.laws.base import Law, Tiltable
 from nnrare.laws.gaussian import STANDARD_NORMAL, Gaussian
-from nnrare.laws.independent import Independent
+from nnrare.laws.independent import Constant, CorrelatedNormals, Independent
+from nnrare.laws.marginal import Marginal
 from nnrare.laws.pareto import Pareto
 from nnrare.laws.uniform import Uniform
 
@@ -35,7 +37,11 @@ def parse_noise(spec: str) -> Law:
 
 
 def as_law(law: Any) -> Law:
-    """A `Law` from a law, a noise spec, or scipy.stats laws."""
+    """A `Law` from a law, a noise spec, a scipy.stats law, or a list of those and of plain numbers."""
     if isinstance(law, Law):
         return law
-    return parse_noise(law) if isinstance(law, str) else Independent(law)
+    if isinstance(law, str):
+        return parse_noise(law)
+    if isinstance(law, Sequence):
+        return Independent([Constant(part) if isinstance(part, Real) else as_law(part) for part in law])
+    return CorrelatedNormals(law) if type(law).__name__ == "multivariate_normal_frozen" else Marginal(law)

@@ -27,7 +27,10 @@ class Law(ABC):
 
     @abstractmethod
     def from_normal(self, z: Tensor) -> Tensor:
-        """Map standard normal [n, dim] to this law's [n, dim], differentiably where possible."""
+        """Map standard normal [n, dim] to this law's [n, dim], differentiably where possible.
+
+        The result has z's type, or float64 where the values may lie far from 0 beside their spread.
+        """
 
     def draw(self, stream: Stream, count: int, dim: int) -> Tensor:
         return self.from_normal(stream.normal(count, dim))
@@ -35,6 +38,19 @@ class Law(ABC):
     def support(self) -> tuple[Array | float, Array | float]:
         """The least and greatest value of each element."""
         return -math.inf, math.inf
+
+    @property
+    def size(self) -> int:
+        """How many elements it describes as one part of a list of laws."""
+        return 1
+
+    def movable(self, directions: Array) -> Array:
+        """Project [k, dim] on the directions in which this law's values vary."""
+        return directions
+
+    def tail_fault(self, log_tail: float) -> str | None:
+        """Why an element's quantiles cannot be trusted down to this log tail probability, if they cannot."""
+        return None
 
     def check(self, dim: int) -> None:  # noqa: B027  (most laws fit any dimension)
         """Raise `InputError` unless this law can describe `dim` elements."""

@@ -32,8 +32,8 @@ def clipped(law: Law, low: Array, high: Array) -> Law:
 
 class Clipped(Law):
     def __init__(self, base: Law, low: Array, high: Array) -> None:
-        least, greatest = base.support()
-        self.base, self.low, self.high = base, np.maximum(low, least), np.minimum(high, greatest)
+        # The law may lie wholly beyond a bound, which is then the only value.
+        self.base, (self.low, self.high) = base, (np.clip(end, low, high) for end in base.support())
         self.heavy_tailed = base.heavy_tailed
 
     @property
@@ -44,10 +44,13 @@ class Clipped(Law):
         return self.hold(self.base.from_normal(z))
 
     def hold(self, x: Tensor) -> Tensor:
-        return x.clamp(to_tensor(self.low, x.device), to_tensor(self.high, x.device))
+        return x.clamp(to_tensor(self.low, x.device, x.dtype), to_tensor(self.high, x.device, x.dtype))
 
     def support(self) -> tuple[Array | float, Array | float]:
         return self.low, self.high
+
+    def tail_fault(self, log_tail: float) -> str | None:
+        return self.base.tail_fault(log_tail)
 
 
 class _ThreePieces(Clipped, Tiltable):

@@ -8,10 +8,9 @@ from torch import Tensor
 
 from nnrare.arrays import Array, Indices, to_tensor
 from nnrare.laws.base import Tiltable, number_text, positive
+from nnrare.laws.normal_tail import log_normal_tail
 from nnrare.stream import Stream
 
-# The normal tail at this height, 1e-36, is about the least that float32 holds.
-_HIGHEST_NORMAL = 12.5
 #: The moment generating function ends at the rate; a tilt is held to this share of the way there.
 STEEPEST_TILT = 0.999
 
@@ -28,12 +27,9 @@ class Exponential(Tiltable):
         return f"exponential:{number_text(self.rate_parameter)}" + (",centred" if self.centred else "")
 
     def from_normal(self, z: Tensor) -> Tensor:
-        tail = torch.erfc(z.clamp(max=_HIGHEST_NORMAL) * math.sqrt(0.5)) * 0.5
-        log_tail = tail.log()
-        if (z > _HIGHEST_NORMAL).any():
-            beyond = _far_log_tail(z.clamp(min=_HIGHEST_NORMAL)) - _far_log_tail(z.new_tensor(_HIGHEST_NORMAL))
-            log_tail = log_tail + beyond
-        return log_tail * -self.spread - self.offset
+        # Near 0 the value is the lower tail itself, which 1 less the upper would round away.
+        below = (-log_normal_tail(-z.clamp(max=0)).exp()).log1p()
+        return torch.where(z < 0, below, log_normal_tail(z)) * -self.spread - self.offset
 
     def support(self) -> tuple[Array | float, Array | float]:
         return -self.offset, math.inf
@@ -63,8 +59,3 @@ class Exponential(Tiltable):
     def draw_tilted(self, tilts: Array, which: Indices, stream: Stream) -> Tensor:
         draws = stream.numpy.standard_exponential((len(which), tilts.shape[1]))
         return to_tensor(draws / (self.rate_parameter - tilts)[which] - self.offset, stream.device)
-
-
-def _far_log_tail(z: Tensor) -> Tensor:
-    """The normal's log tail by its asymptotic series, up to a constant."""
-    return -(z**2) / 2 - z.log() - z**-2 + 2.5 * z**-4

@@ -14,6 +14,10 @@ from nnrare.stream import Stream
 
 # Covariances often arrive in float32, so asymmetry and negative eigenvalues of this relative size are rounding.
 _ROUNDING = 1e-5
+# An eigenvalue under this share of the largest is 0 but for float64's rounding.
+_NULL = 1e-14
+# Variances further apart than this are scaled alike first, or else the small ones would drown in that rounding.
+_WIDEST_VARIANCES = 1e6
 
 
 class Gaussian(Tiltable):
@@ -31,7 +35,7 @@ class Gaussian(Tiltable):
         self._root: Array | None = None
         self._shape: tuple[int, ...] = ()
         if covariance is not None:
-            self._root = _square_root(_finite("covariance", covariance))
+            self._root, self._still = _square_root(_finite("covariance", covariance))
         elif np.ndim(sigma) == 0:
             self.sigma = positive("sigma", sigma)
         else:
@@ -51,11 +55,19 @@ class Gaussian(Tiltable):
         kind, values = ("sigmas", self.sigma) if self._root is None else ("covariance", self._root)
         return f"gaussian:{kind}-{hashlib.sha256(np.asarray(values).tobytes()).hexdigest()[:8]}"
 
+    @property
+    def size(self) -> int:
+        return np.size(self.sigma) if self._root is None else len(self._root)
+
+    def movable(self, directions: Array) -> Array:
+        if self._root is None:
+            return directions * (np.asarray(self.sigma) > 0)
+        return directions - directions @ self._still @ self._still.T if self._still.size else directions
+
     def check(self, dim: int) -> None:
-        size = np.size(self.sigma) if self._root is None else len(self._root)
-        if not self.isotropic and size != dim:
+        if not self.isotropic and self.size != dim:
             hint = "; pass a matrix as covariance=" if self._shape == (dim, dim) else ""
-            raise InputError(f"this Gaussian describes {size} elements, but the input has {dim}{hint}")
+            raise InputError(f"this Gaussian describes {self.size} elements, but the input has {dim}{hint}")
 
     def times_root(self, matrix: Array) -> Array:
         """`matrix @ root`, where the noise is `root @ z`."""
@@ -63,10 +75,10 @@ class Gaussian(Tiltable):
 
     def from_normal(self, z: Tensor) -> Tensor:
         if self._root is not None:
-            return z @ to_tensor(self._root, z.device).T
+            return z @ to_tensor(self._root, z.device, z.dtype).T
         if isinstance(self.sigma, float):
             return z if self.sigma == 1 else z * self.sigma
-        return z * to_tensor(self.sigma, z.device)
+        return z * to_tensor(self.sigma, z.device, z.dtype)
 
     def support(self) -> tuple[Array | float, Array | float]:
         reach = np.where(np.asarray(self.sigma) > 0, np.inf, 0.0)
@@ -102,16 +114,22 @@ def _finite(name: str, values: Any) -> Array:
     return array
 
 
-def _square_root(covariance: Array) -> Array:
+def _square_root(covariance: Array) -> tuple[Array, Array]:
+    """A root, and orthonormal columns that span the directions without variance."""
     if covariance.ndim != 2 or covariance.shape[0] != covariance.shape[1]:
         raise InputError(f"covariance must be a square matrix, not of shape {covariance.shape}")
+    scales, variances = np.ones(len(covariance)), covariance.diagonal()
+    if variances.max(initial=0) > _WIDEST_VARIANCES * variances.min(initial=np.inf, where=variances > 0):
+        scales = np.sqrt(np.where(variances > 0, variances, variances.max()))
+        covariance = covariance / scales / scales[:, None]
     size = np.abs(covariance).max(initial=0)
     if np.abs(covariance - covariance.T).max(initial=0) > _ROUNDING * size:
         raise InputError("covariance must be symmetric; pass the covariance itself, not a factor of it")
     values, vectors = np.linalg.eigh(covariance)
     if not size or values[0] < -_ROUNDING * values[-1]:
         raise InputError("covariance must be positive semi-definite and not all 0")
-    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+    root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+    return scales[:, None] * root, np.linalg.qr(vectors[:, values <= _NULL * values[-1]] / scales[:, None])[0]
 
 
 STANDARD_NORMAL = Gaussian(1.0)

@@ -8,9 +8,7 @@ from torch import Tensor
 from nnrare.arrays import Array
 from nnrare.errors import InputError
 from nnrare.laws.base import Law, number_text, positive
-
-# The normal tail at this height, 1e-36, is about the least that float32 holds.
-_HIGHEST_NORMAL = 12.5
+from nnrare.laws.normal_tail import log_normal_tail
 
 
 class Pareto(Law):
@@ -29,12 +27,9 @@ class Pareto(Law):
         return f"pareto:{number_text(self.scale)},{number_text(self.shape)}" + ("" if self.centred else ",uncentred")
 
     def from_normal(self, z: Tensor) -> Tensor:
-        twice_tail = z.clamp(max=_HIGHEST_NORMAL).mul_(math.sqrt(0.5)).erfc_()
-        powers = twice_tail.log_().mul_(-1 / self.shape).exp_()
+        powers = log_normal_tail(z).mul_(-1 / self.shape).exp_()
         # The gradient of the exponential needs its result unchanged.
-        return (
-            (powers.clone() if z.requires_grad else powers).mul_(self.scale * 2 ** (1 / self.shape)).sub_(self.offset)
-        )
+        return (powers.clone() if z.requires_grad else powers).mul_(self.scale).sub_(self.offset)
 
     def support(self) -> tuple[Array | float, Array | float]:
         return self.scale - self.offset, math.inf

@@ -11,9 +11,6 @@ from nnrare.arrays import Array, Indices, to_tensor
 from nnrare.laws.base import Tiltable, number_text, positive
 from nnrare.stream import Stream
 
-# Rounding to the edge itself would give it a probability of 1e-8.
-_INSIDE = 1 - 2.0**-24
-
 
 class Uniform(Tiltable):
     """Uniform on [-half_width, half_width] on each element."""
@@ -26,7 +23,8 @@ class Uniform(Tiltable):
         return f"uniform:{number_text(self.half_width)}"
 
     def from_normal(self, z: Tensor) -> Tensor:
-        return torch.erf(z * math.sqrt(0.5)).clamp(-_INSIDE, _INSIDE) * self.half_width
+        inside = 1 - torch.finfo(z.dtype).eps / 2  # rounding to the edge itself would give it a probability
+        return torch.erf(z * math.sqrt(0.5)).clamp(-inside, inside) * self.half_width
 
     def support(self) -> tuple[Array | float, Array | float]:
         return -self.half_width, self.half_width

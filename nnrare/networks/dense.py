@@ -27,6 +27,11 @@ class DenseNetwork:
     def outputs(self) -> int:
         return self.weights[-1].shape[0]
 
+    @property
+    def bounding_work(self) -> float:
+        """About the multiply-adds of carrying a bound on each neuron back to the input, or of one factorisation."""
+        return float(sum(map(len, self.weights)) * sum(weight.size for weight in self.weights))
+
     def __call__(self, x: Array) -> Array:
         """Map [..., inputs] to [..., outputs]."""
         for weight, bias in zip(self.weights[:-1], self.biases[:-1], strict=True):

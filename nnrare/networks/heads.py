@@ -93,8 +93,7 @@ def are_probabilities(outputs: Tensor, tolerance: float) -> bool:
     return within and (outputs.shape[1] == 1 or bool(((outputs.sum(dim=1) - 1).abs() < tolerance).all()))
 
 
-def log_scores(probabilities: Tensor) -> Tensor:
+def log_scores(probabilities: Tensor, tiny: float) -> Tensor:
     """Finite scores in the order of [rows, width] probabilities; for a single one, its log-odds."""
-    tiny = torch.finfo(probabilities.dtype).tiny
     logs = probabilities.clamp_min(tiny).log()
     return logs - (1 - probabilities).clamp_min(tiny).log() if probabilities.shape[1] == 1 else logs

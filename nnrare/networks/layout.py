@@ -19,21 +19,32 @@ _CHANNELS_LAST = (0, 2, 3, 1)
 
 @dataclass(frozen=True)
 class Layout:
-    """Read each row as `data`, permute the batch's axes by `axes` if given, and pass it on as `model`."""
+    """Read each row as `data`, permute the batch's axes by `axes` if given, and pass it on as `model`.
+
+    Attributes:
+        time_first: the batch becomes the second axis, as torch's sequence layers take it by default.
+    """
 
     data: Shape
     model: Shape
     axes: Shape | None = None
+    time_first: bool = False
 
     def __call__(self, x: Tensor) -> Tensor:
         if self.axes is not None:
             x = x.reshape(len(x), *self.data).permute(self.axes).contiguous()
-        return x.reshape(len(x), *self.model)
+        x = x.reshape(len(x), *self.model)
+        return x.transpose(0, 1).contiguous() if self.time_first else x
 
     @property
     def assumption(self) -> str | None:
         """What had to be assumed about the order of the values, if anything."""
         data, model = _squeezed(self.data), _squeezed(self.model)
+        if self.time_first:
+            return (
+                f"the model takes the batch as its second axis, as with batch_first=False, so each input is given as "
+                f"{self.model[0]} steps of shape {dimensions(self.model[1:])}"
+            )
         if self.axes is not None:
             return f"inputs of shape {dimensions(self.data)} are transposed to the model's {dimensions(self.model)}"
         if len(data) == 1 and len(model) > 2:
@@ -70,8 +81,9 @@ def candidate_layouts(data: Shape, wanted: OpenShape | None) -> list[Layout]:
         if math.isqrt(features) ** 2 == features:
             layouts.append(Layout(data, (math.isqrt(features),) * 2))
     if wanted is not None:
-        layouts = _fitting(layouts, data, wanted)
-    return list(dict.fromkeys(layouts))
+        return list(dict.fromkeys(_fitting(layouts, data, wanted)))
+    sequences = [Layout(data, shape, time_first=True) for shape in (data, core, (*core, 1)) if len(shape) > 1]
+    return list(dict.fromkeys(layouts + sequences))
 
 
 def _fitting(layouts: list[Layout], data: Shape, wanted: OpenShape) -> list[Layout]:

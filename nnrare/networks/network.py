@@ -5,21 +5,25 @@ import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from nnrare.devices import CPU, Batcher, joined, on_device
 from nnrare.errors import InputError, NnrareWarning
 from nnrare.limits import check_input_size
+from nnrare.networks.calling import find_runner
 from nnrare.networks.dense import DenseNetwork
-from nnrare.networks.layout import candidate_layouts
 from nnrare.networks.memory_format import with_channels_last
-from nnrare.networks.messages import cause, dimensions
-from nnrare.networks.probes import agree, tolerance_for, unit_probe, wide_probe
-from nnrare.networks.runner import Runner, frozen_copy, input_dtype
+from nnrare.networks.messages import dimensions
+from nnrare.networks.probes import unit_probe, wide_probe
+from nnrare.networks.runner import Runner, frozen_copy, unwrapped
 from nnrare.networks.scoring import Scoring, choose_scoring
 from nnrare.networks.tracing import trace
+from nnrare.precision import plain_torch
 
 # Elements in the widest layer of one pass. A CPU is fastest while that stays in its cache; a GPU wants to be filled.
 _CPU_ELEMENTS = 2**20
@@ -35,6 +39,7 @@ class Network:
     """A prepared classifier. Make one with `prepare`.
 
     Attributes:
+        dtype, output_dtype: the types that the model takes and gives.
         floored: a final ReLU was removed, so the model itself sees every negative score as zero.
         differentiable: gradients reach the input.
         cost: multiply-adds for one input.
@@ -46,6 +51,8 @@ class Network:
     features: int
     classes: int
     device: torch.device
+    dtype: torch.dtype
+    output_dtype: torch.dtype
     floored: bool
     differentiable: bool
     cost: float
@@ -53,9 +60,11 @@ class Network:
     batch_size: int
     dense: DenseNetwork | None = field(repr=False)
     _scores: Callable[[Tensor], Tensor] = field(repr=False)
+    _runner: Runner = field(repr=False)
+    _arguments: tuple[nn.Module, tuple[int, ...], torch.dtype] = field(repr=False)
 
     def __call__(self, x: Tensor) -> Tensor:
-        """Map [n, features] on the network's device to [n, classes] of the same type."""
+        """Map [n, features] on the network's device to [n, classes], of the same type or a wider one."""
         if len(x) == 0:
             return x.new_zeros(0, self.classes)
         if not self.differentiable:
@@ -64,32 +73,62 @@ class Network:
             scores = self._scores(x)
         else:
             scores = torch.cat([self._scores(part) for part in x.split(self.batch_size)])
-        scores = scores.to(x.dtype)
+        scores = scores.to(torch.promote_types(scores.dtype, x.dtype))
         return torch.cat([torch.zeros_like(scores), scores], dim=1) if scores.shape[1] == 1 else scores
 
     def predict(self, x: Tensor) -> Tensor:
         """The top class of each row of [n, features], on the device of `x`. A NaN score never wins."""
-        with torch.no_grad():
-            scores = (self(part.to(self.device)) for part in x.split(self.batch_size))
-            return torch.cat([part.nan_to_num(nan=-math.inf).argmax(dim=1) for part in scores]).to(x.device)
+        return self.scores(x).nan_to_num(nan=-math.inf).argmax(dim=1)
+
+    def scores(self, x: Tensor) -> Tensor:
+        """The scores of any number of rows on any device, without gradients, on the device of `x`."""
+        dtype = torch.promote_types(self.dtype, torch.float32)
+        with plain_torch(), torch.no_grad():
+            parts = Batcher(self.batch_size)(lambda part, _: self(part.to(dtype).to(self.device)).to(x.device), x)
+        return joined(parts)
+
+    def is_faithful(self, x: Tensor) -> bool:
+        """Whether a converted model agrees with its original on [n, features]."""
+        agrees = getattr(self._runner.module, "agrees_with_original", None)
+        return agrees is None or agrees(self._runner.layout(x.to(self.dtype)))
+
+    @cached_property
+    def original(self) -> "Network":
+        """The model that this one was converted from."""
+        _, shape, dtype = self._arguments
+        module: Any = self._runner.module
+        return prepare(module.original(), shape, self.device, dtype)
+
+    @cached_property
+    def on_cpu(self) -> "Network":
+        model, shape, dtype = self._arguments
+        return prepare(model, shape, CPU, dtype)
 
 
-def prepare(model: nn.Module, input_shape: tuple[int, ...], device: torch.device) -> Network:
-    """Study a copy of the model and wrap it for inputs of the given shape. The model itself is left as it is.
+def prepare(
+    model: nn.Module, input_shape: tuple[int, ...], device: str | torch.device, dtype: torch.dtype = torch.float32
+) -> Network:
+    """Study a copy of the model and wrap it for inputs of the given shape and type. The model is left as it is.
+
+    Args:
+        device: a device or its name. Under "auto", a model that the accelerator cannot run stays on the CPU.
 
     Raises:
         InputError: the model does not take such inputs, or is not a fixed function of each input alone.
     """
-    device, shape = torch.device(device), tuple(input_shape)
-    features = math.prod(shape)
-    if features == 0:
+    model, shape = unwrapped(model), tuple(input_shape)
+    if 0 in shape:
         raise InputError(f"an input of shape {dimensions(shape)} is empty; pass one with at least one value")
-    check_input_size(features)
+    check_input_size(math.prod(shape))
+    return on_device(device, lambda found: _prepare(model, shape, found, dtype))
+
+
+def _prepare(model: nn.Module, shape: tuple[int, ...], device: torch.device, dtype: torch.dtype) -> Network:
+    features = math.prod(shape)
     # A model that draws random numbers is refused, and must not have moved the caller's generator by then.
-    with torch.inference_mode(False), torch.no_grad(), torch.random.fork_rng(devices=[]):
+    with plain_torch(), torch.no_grad(), torch.random.fork_rng(devices=[]):
         x = unit_probe((features,)).to(device)
-        runner, outputs = _find_runner(frozen_copy(model, device), shape, x)
-        _require_function(runner, x, outputs)
+        runner, outputs = find_runner(frozen_copy(model, device), shape, x, dtype)
         # A model may insist on its own range of inputs, and then the unit probe has to do.
         with suppress(Exception):
             wide = wide_probe((features,)).to(device)
@@ -100,6 +139,11 @@ def prepare(model: nn.Module, input_shape: tuple[int, ...], device: torch.device
         runner = with_channels_last(runner, x, outputs)
         scoring = choose_scoring(runner, record, x, outputs)
         differentiable = _has_gradient(scoring, x)
+        if not differentiable and device.type == "cuda":
+            with warnings.catch_warnings(action="ignore"):
+                other = choose_scoring(replace(runner, cudnn_gradients=False), record, x, outputs)
+            if differentiable := _has_gradient(other, x):
+                scoring = other
     if runner.layout.assumption:
         warnings.warn(runner.layout.assumption, NnrareWarning, stacklevel=2)
     # What runs outside torch leaves no trace, so such a module states its own cost.
@@ -110,6 +154,8 @@ def prepare(model: nn.Module, input_shape: tuple[int, ...], device: torch.device
         features=features,
         classes=max(outputs.shape[1], 2),
         device=device,
+        dtype=runner.dtype,
+        output_dtype=outputs.dtype,
         floored=scoring.floored,
         differentiable=differentiable,
         cost=float(max(record.multiply_adds, hidden_cost, features)),
@@ -117,53 +163,9 @@ def prepare(model: nn.Module, input_shape: tuple[int, ...], device: torch.device
         batch_size=_batch_size(max(record.widest, features // _INPUT_DISCOUNT, 1), device),
         dense=_with_two_scores(scoring.dense),
         _scores=scoring.function,
+        _runner=runner,
+        _arguments=(model, shape, dtype),
     )
-
-
-def _find_runner(module: nn.Module, shape: tuple[int, ...], x: Tensor) -> tuple[Runner, Tensor]:
-    declared = getattr(module, "declared_shape", None)
-    errors = []
-    for layout in candidate_layouts(shape, declared):
-        runner = Runner(module, layout, input_dtype(module))
-        try:
-            return runner, runner(x)
-        except Exception as error:
-            errors.append(error)
-    # An InputError means that the model ran, which says more than the arrangements that it rejected.
-    failure = next((error for error in errors if isinstance(error, InputError)), errors[0])
-    raise InputError(
-        f"the model does not score a batch of inputs of shape {dimensions(shape)}{_first_layer(module)}: "
-        f"{cause(failure)}; check that the data suits the model, and that it takes any batch size"
-    ) from failure
-
-
-def _first_layer(module: nn.Module) -> str:
-    for layer in module.modules():
-        if isinstance(layer, nn.Linear):
-            return f" (its first layer takes {layer.in_features} values)"
-        if isinstance(layer, nn.Conv2d):
-            return f" (its first layer takes {layer.in_channels}xHxW)"
-    return ""
-
-
-def _require_function(runner: Runner, x: Tensor, outputs: Tensor) -> None:
-    if not outputs.is_floating_point():
-        raise InputError(f"the model returns {outputs.dtype} values; make it return a floating-point score a class")
-    tolerance = tolerance_for(runner.dtype)
-    if not agree(runner(x), outputs, tolerance):
-        raise InputError(
-            "the model gives different scores for the same input; "
-            "turn its randomness off in evaluation mode, as in F.dropout(x, training=self.training)"
-        )
-    try:
-        apart = torch.cat([runner(x[:1]), runner(x[1:])])
-    except Exception as error:
-        raise InputError(f"the model fails on some batch sizes ({cause(error)}); make it take any") from error
-    if not agree(apart, outputs, tolerance):
-        raise InputError(
-            "the model's scores for an input depend on the rest of the batch; look for a softmax or a mean over "
-            "dimension 0, batch normalisation without running statistics, or dynamic quantisation"
-        )
 
 
 def _writes_input(runner: Runner, x: Tensor) -> bool:

@@ -26,6 +26,8 @@ class Runner:
     Attributes:
         protect: the module writes into its input, so it is given a copy.
         context: entered around each call.
+        cudnn_gradients: False where cuDNN must stand aside for a gradient, as its recurrent layers have none in
+            evaluation mode.
     """
 
     module: nn.Module
@@ -33,11 +35,12 @@ class Runner:
     dtype: torch.dtype
     protect: bool = True
     context: Callable[[], AbstractContextManager[Any]] = nullcontext
+    cudnn_gradients: bool = True
 
     def __call__(self, x: Tensor) -> Tensor:
         """Map [n, features] to the model's own [n, width] outputs."""
         batch = self.layout(x.to(self.dtype, copy=self.protect))
-        with self.context(), _full_precision() if x.is_cuda else nullcontext():
+        with self.context(), _without_cudnn() if x.requires_grad and not self.cudnn_gradients else nullcontext():
             output = scores_in(self.module(batch))
         # A model that squeezes its result loses the batch axis along with the others when there is one input.
         shape = output.shape if len(x) == 1 else output.shape[1:]
@@ -65,8 +68,8 @@ def scores_in(output: Any) -> Tensor:
     return rows[0]
 
 
-def frozen_copy(model: nn.Module, device: torch.device) -> nn.Module:
-    """A copy on the device, in evaluation mode, whose parameters take no gradients."""
+def unwrapped(model: nn.Module) -> nn.Module:
+    """The module itself, in a form that can be copied."""
     if not isinstance(model, nn.Module):
         raise InputError(f"the model is a {type(model).__name__}; pass a torch.nn.Module, or use nnrare.load_model")
     # These wrappers choose devices and compile for each batch size, and neither changes the scores.
@@ -75,6 +78,11 @@ def frozen_copy(model: nn.Module, device: torch.device) -> nn.Module:
     model = getattr(model, "_orig_mod", model)
     if isinstance(model, torch.jit.ScriptModule):
         model = Scripted(model)
+    return model
+
+
+def frozen_copy(model: nn.Module, device: torch.device) -> nn.Module:
+    """A copy on the device, in evaluation mode, whose parameters take no gradients."""
     # deepcopy refuses tensors with a history, which weight normalisation and cached activations leave on modules.
     computed = {
         id(value): value.detach().clone()
@@ -85,6 +93,11 @@ def frozen_copy(model: nn.Module, device: torch.device) -> nn.Module:
     try:
         with warnings.catch_warnings(action="ignore", category=FutureWarning):
             module = copy.deepcopy(model, computed).to(device)
+            # Tensors that are plain attributes are neither parameters nor buffers, so `to` passes them over.
+            for attributes in map(vars, module.modules()):
+                attributes |= {
+                    name: value.to(device) for name, value in attributes.items() if isinstance(value, Tensor)
+                }
     except Exception as error:
         raise InputError(
             f"the model cannot be copied to {device} ({cause(error)}); "
@@ -103,23 +116,25 @@ def evaluating(module: nn.Module) -> nn.Module:
     return module
 
 
-def input_dtype(module: nn.Module) -> torch.dtype:
+def input_dtypes(module: nn.Module, given: torch.dtype) -> list[torch.dtype]:
+    """The types to try the module on, for an input of the `given` type. None loses digits that an earlier one keeps."""
     declared = getattr(module, "input_dtype", None)
     if isinstance(declared, torch.dtype):
-        return declared
+        return [declared]
+    own = stored_dtypes(module)
+    wide = [torch.float64] * (torch.float64 in (given, *own))
+    return list(dict.fromkeys([*wide, *own[:1], torch.float32, torch.float64]))
+
+
+def stored_dtypes(module: nn.Module) -> list[torch.dtype]:
     tensors = itertools.chain(module.parameters(), module.buffers())
-    return next((tensor.dtype for tensor in tensors if tensor.is_floating_point()), torch.float32)
+    return [tensor.dtype for tensor in tensors if tensor.is_floating_point()]
 
 
 @contextmanager
-def _full_precision() -> Iterator[None]:
-    """TF32 keeps ten bits of each factor, which moves the decision boundary. Left off, it breaks torch.export."""
-    backends: list[Any] = [torch.backends.cuda.matmul, torch.backends.cudnn.conv, torch.backends.cudnn.rnn]  # type: ignore[attr-defined]
-    before = [backend.fp32_precision for backend in backends]
+def _without_cudnn() -> Iterator[None]:
+    before, torch.backends.cudnn.enabled = torch.backends.cudnn.enabled, False
     try:
-        for backend in backends:
-            backend.fp32_precision = "ieee"
         yield
     finally:
-        for backend, precision in zip(backends, before, strict=True):
-            backend.fp32_precision = precision
+        torch.backends.cudnn.enabled = before

@@ -44,9 +44,10 @@ class _BeforeHeads:
 @dataclass(frozen=True)
 class _FromProbabilities:
     runner: Runner
+    dtype: torch.dtype
 
     def __call__(self, x: Tensor) -> Tensor:
-        return log_scores(self.runner(x).to(x.dtype))
+        return log_scores(self.runner(x).to(self.dtype), torch.finfo(self.dtype).tiny)
 
 
 class _FromMatrices:
@@ -96,7 +97,7 @@ def choose_scoring(runner: Runner, trace: Trace, x: Tensor, outputs: Tensor) -> 
             NnrareWarning,
             stacklevel=3,
         )
-    return Scoring(_FromProbabilities(runner))
+    return Scoring(_FromProbabilities(runner, torch.promote_types(outputs.dtype, torch.float32)))
 
 
 def _scores(dense: DenseNetwork, x: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from nnrare.arrays import Array, to_array, to_tensor
 from nnrare.errors import InputError, NotApplicable
 from nnrare.laws.base import positive
 from nnrare.points.exact import DEFAULT_WORK
+from nnrare.precision import plain_torch
 from nnrare.problems.classifier import Subject
 from nnrare.problems.noisy import wrong_without_noise
 from nnrare.run import Progress
@@ -77,6 +78,7 @@ def list_points(
     solver: str,
     max_seconds: float | None,
     progress: Progress | None,
+    started: float,
 ) -> DominatingPoints:
     if ratio is not None and not ratio > 1:
         raise InputError(f"ratio must be above 1, not {ratio}")
@@ -87,8 +89,10 @@ def list_points(
             "the exact point search needs a dense ReLU network with finite weights, and this model is not one; "
             "audit works on any model, and reports the nearest failure that gradient search finds"
         )
-    started = time.perf_counter()
     deadline = math.inf if max_seconds is None else started + positive("max_seconds", max_seconds)
+    if not subject.can_bound(max_seconds):
+        late = "the first bounds on so large a network would not end in time; give a larger --max-seconds"
+        return DominatingPoints((), False, 0.0, time.perf_counter() - started, (late,))
     search, basis = subject.reduction
     found = search.find(
         count,
@@ -119,8 +123,8 @@ def _replay(subject: Subject, offsets: Array) -> tuple[Array, int]:
     """The offsets, stretched so that the most fail outright, and how many in a row fail within the tolerance."""
 
     def margins(points: Array) -> Array:
-        with torch.no_grad():
-            return to_array(subject.margins(to_tensor(points, subject.x.device)))
+        with plain_torch(), torch.no_grad():
+            return to_array(subject.margins(to_tensor(points, subject.x.device, subject.x.dtype)))
 
     if not len(offsets):
         return offsets, 0

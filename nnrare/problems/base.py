@@ -1,5 +1,6 @@
 """A problem is an input law and a batched score that fails at 0 or above."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
@@ -10,11 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nnrare.arrays import Array
+from nnrare.arrays import Array, narrowed, widest
+from nnrare.devices import CPU
 from nnrare.errors import InputError
 from nnrare.laws import STANDARD_NORMAL, Law, as_law
 from nnrare.limits import check_input_size
+from nnrare.precision import half_step, in_float64, type_name
 from nnrare.result import Estimate
+from nnrare.stream import Stream
 
 if TYPE_CHECKING:
     from nnrare.estimators.base import Estimator
@@ -30,12 +34,17 @@ class Problem:
 
     Args:
         score: maps a tensor [n, dim] to [n]. It may instead give [n, branches], failing when any branch does;
-            naming the branches helps the searches. Gradients are used if torch can follow them.
-        law: an nnrare law, a frozen scipy.stats law, or a sequence of those with one for each element.
+            naming the branches helps the searches. Gradients are used if torch can follow them. It is given float64
+            if it takes that, and a NumPy array if it takes no tensor.
+        law: an nnrare law, a frozen scipy.stats law, or a sequence of those and of constants, in the elements' order.
     """
 
     #: The class that each branch stands for, if this is a classifier.
     rivals: tuple[int, ...] | None = None
+    #: Where the score must run, if it has been placed already.
+    device: torch.device | None = None
+    #: Whether the score is given float64 even where the law's values are float32.
+    widens = True
 
     def __init__(self, score: Callable[[Tensor], Any], law: Any, dim: int) -> None:
         if not callable(score):
@@ -44,6 +53,8 @@ class Problem:
             raise InputError(f"dim must be a whole number, 1 or more, not {dim!r}")
         self.score: Callable[[Tensor], Any] = score
         self.law: Law = as_law(law)
+        #: The law before any clipping or reduction.
+        self.noise: Law = self.law
         self.dim: int = int(dim)
         check_input_size(self.dim, "the problem")
         self.law.check(self.dim)
@@ -51,8 +62,9 @@ class Problem:
         self.heavy_tailed: bool = self.law.heavy_tailed
         #: Multiply-adds for one evaluation, which set the default budget.
         self.cost: float = _UNKNOWN_COST * self.dim
-        self._dtype: torch.dtype = torch.float32
+        self._dtype, self._takes_arrays = torch.float32, False
         self._differentiable: bool | None = None
+        self._prepared_on: torch.device | None = None
 
     @property
     def exact(self) -> float | None:
@@ -89,40 +101,82 @@ class Problem:
 
     def margins(self, x: Tensor) -> Tensor:
         """Map x [n, dim] to float32 [n, branches]."""
-        values = self.score(x.to(self._dtype, copy=True))  # a copy, since a user's score may write into it
+        return narrowed(self._unrounded(x))
+
+    def _unrounded(self, x: Tensor) -> Tensor:
+        # A copy, since a user's score may write into it.
+        given = x.to(CPU if self._takes_arrays else x.device, copy=True).to(self._dtype)
+        values = self.score(given.numpy() if self._takes_arrays else given)
         if not isinstance(values, Tensor):
-            values = torch.from_numpy(np.array(values)).to(x.device)
+            values = torch.from_numpy(np.array(values))
         if values.dtype == torch.bool:
             raise InputError("score gave True and False; give a number that rises towards failure and is 0 there")
         if values.ndim not in (1, 2) or len(values) != len(x):
             raise InputError(f"score must map shape {list(x.shape)} to [{len(x)}], but gave {list(values.shape)}")
-        margins = values.reshape(len(x), -1).to(torch.float32)
-        # A float64 margin just under 0 must not round to -0.0, which would fail.
-        return margins if values.dtype == torch.float32 else margins - 1e-37 * (values.reshape(len(x), -1) < 0)
+        return (values if values.device == x.device else narrowed(values).to(x.device)).reshape(len(x), -1)
 
     def prepare(self, run: "Run") -> None:
-        """Find out which dtype the score takes and whether it has gradients. Called once before a method runs."""
-        if self._differentiable is not None:
+        """Find out what the score takes and whether it has gradients. Called before a method runs."""
+        if self._prepared_on == run.device:
             return
-        x = self.law.from_normal(torch.zeros(self.dim + 1 if self.dim < 4 else 3, self.dim, device=run.device))
-        try:
-            with torch.no_grad():
-                self.margins(x)
-        except RuntimeError:
-            self._dtype = torch.float64  # as when the score multiplies by a float64 matrix
-            with torch.no_grad():
-                self.margins(x)
+        z = Stream("probe", device=CPU).normal(self.dim + 1 if self.dim < 4 else 3, self.dim)
+        needs_float64 = self.law.from_normal(z).dtype == torch.float64
+        if needs_float64 and widest(run.device) != torch.float64:
+            raise InputError(f"{run.device.type} has no float64, which the law {self.law.spec} needs; use the cpu")
+        x = self.law.from_normal(z.to(run.device))
+        self._find_argument(x, (torch.float64, torch.float32)[:: 1 if self.widens or needs_float64 else -1])
         try:
             with torch.enable_grad():
                 leaf = x.clone().requires_grad_()
                 torch.autograd.grad(self.margins(leaf).sum(), leaf)
             self._differentiable = True
-        except (RuntimeError, TypeError):
+        except Exception:
             self._differentiable = False
+        self._prepared_on = run.device
+
+    def _find_argument(self, x: Tensor, dtypes: tuple[torch.dtype, ...]) -> None:
+        """Settle on the first kind of argument that the score takes, or raise what it does for a float32 tensor."""
+        errors = {}
+        for self._takes_arrays, self._dtype in itertools.product((False, True), dtypes):
+            try:
+                with torch.no_grad():
+                    self.margins(x)
+                return
+            except Exception as error:
+                errors[self._takes_arrays, self._dtype] = error
+        # An InputError means that the score ran, which says more than the arguments that it rejected.
+        raise next((error for error in errors.values() if isinstance(error, InputError)), errors[False, torch.float32])
 
     def finish(self, estimate: Estimate, run: "Run") -> Estimate:
         """Add what this problem knows to a method's estimate."""
         return replace(estimate, noise=self.law.spec)
+
+    @property
+    def posed(self) -> "Problem":
+        """The problem of which this is a view with the same margins, or else this one."""
+        return self
+
+    def unreduced(self, x: Tensor, stream: Stream) -> "tuple[Problem, Tensor]":
+        """The problem that calls the user's own function, and draws of its law that stand for these of this one's."""
+        return self, x
+
+    def exact_margins(self, x: Array, device: torch.device) -> tuple[Array | None, Array | float]:
+        """Each row's margins in float64 throughout, if they can be had, and a rounding error that they do not show."""
+        return None if self._takes_arrays else in_float64(self._unrounded, x, device), 0.0
+
+    def input_rounding(self, x: Array) -> tuple[str, Array]:
+        """The type that the user's function is given, and the most by which that rounds each of these values."""
+        return type_name(self._dtype), half_step(x, self._dtype)
+
+    def is_faithful(self, x: Tensor) -> bool:
+        """Whether a converted model agrees with its `original` on these values."""
+        return True
+
+    def original(self) -> "Problem":
+        return self
+
+    def on_cpu(self) -> "Problem":
+        return self
 
     def own_values(self, x: Tensor) -> Tensor:
         """x as values of the problem that the user posed, of which this may be a view."""
@@ -148,6 +202,10 @@ class _NormalView(Problem):
     @property
     def differentiable(self) -> bool:
         return self._problem.differentiable
+
+    @property
+    def posed(self) -> Problem:
+        return self._problem
 
     def margins(self, x: Tensor) -> Tensor:
         return self._problem.margins(self.own_values(x))

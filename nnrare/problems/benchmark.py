@@ -9,6 +9,8 @@ from nnrare.problems.base import Problem
 class Benchmark(Problem):
     """A problem whose probability may be known without sampling."""
 
+    widens = False
+
     @property
     def log_exact(self) -> float | None:
         """The logarithm of `exact`, which survives where the probability underflows."""

@@ -1,11 +1,12 @@
 """Exact intervals for a count of hits."""
 
 import math
-from functools import cache
+from functools import cache, partial
 
-from scipy.special import betainccinv, betaincinv
+from scipy.special import betainc, betaincc, betainccinv, betaincinv
 
 from nnrare.stats.normal import two_sided
+from nnrare.stats.quantiles import confirmed
 
 # From this many hits on the normal approximation is exact enough, and the beta quantiles are not.
 _NORMAL_HITS = 1e10
@@ -17,9 +18,11 @@ def clopper_pearson(hits: int, trials: int, confidence: float) -> tuple[float, f
     It holds for a fixed number of trials, and also when sampling stops at a set number of hits or of trials,
     whichever comes first: at the k-th hit, the exact negative binomial interval has this lower end and a lower top.
     """
-    side = (1 - confidence) / 2
-    low = float(betaincinv(hits, trials - hits + 1, side)) if hits else 0.0
-    high = float(betainccinv(hits + 1, trials - hits, side)) if hits < trials else 1.0
+    side, misses, low, high = (1 - confidence) / 2, trials - hits, 0.0, 1.0
+    if hits:
+        low = confirmed(betaincinv(hits, misses + 1, side), partial(betainc, hits, misses + 1), side, 1.0, 0.0)
+    if misses:
+        high = confirmed(betainccinv(hits + 1, misses, side), partial(betaincc, hits + 1, misses), side, 0.0, 1.0)
     return low, high
 
 

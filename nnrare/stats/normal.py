@@ -1,9 +1,12 @@
 """Normal probabilities in log space."""
 
+from functools import cache
+
 import numpy as np
-from scipy.special import log_ndtr, ndtri, ndtri_exp
+from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 
 from nnrare.arrays import Array
+from nnrare.stats.quantiles import confirmed
 
 
 def log_normal_mass(low: Array, high: Array) -> Array:
@@ -19,6 +22,8 @@ def normal_height(log_tail: float) -> float:
     return -float(ndtri_exp(log_tail))
 
 
+@cache
 def two_sided(confidence: float) -> float:
     """How many standard errors a two-sided interval reaches on each side."""
-    return -float(ndtri((1 - confidence) / 2))
+    side = (1 - confidence) / 2
+    return confirmed(-ndtri(side), lambda z: ndtr(-z), side, 0.0, 40.0)

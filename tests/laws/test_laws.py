@@ -86,7 +86,7 @@ def test_a_bad_spec_is_named(spec):
         (lambda: Gaussian(covariance=[[1, 0], [0.5, 1]]), "symmetric"),
         (lambda: Gaussian(np.eye(3)).check(3), "covariance="),
         (lambda: as_law(stats.gamma), "freeze"),
-        (lambda: as_law(stats.multivariate_normal([0, 0])), "not an input law"),
+        (lambda: as_law(stats.dirichlet([1, 1])), "not an input law"),
         (lambda: as_law([stats.norm()] * 2).check(3), "2 laws"),
     ],
 )

@@ -248,10 +248,10 @@ def test_a_wrong_shape_names_both():
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.bfloat16])
-def test_other_precisions_take_and_give_float32(dtype):
+def test_other_precisions_take_float32_and_keep_their_digits(dtype):
     model, x = Net(Net.logits).requires_grad_(False).to(dtype), torch.randn(4, 6)
     network = prepare(model, (6,), CPU)
-    torch.testing.assert_close(network(x), model(x.to(dtype)).float())
+    torch.testing.assert_close(network(x), model(x.to(dtype)).to(torch.promote_types(dtype, torch.float32)))
     assert (network.dense is not None) == (dtype == torch.float64)
 
 

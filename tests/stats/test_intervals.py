@@ -8,6 +8,7 @@ from scipy import stats
 
 from nnrare.stats.binomial import clopper_pearson, hits_needed
 from nnrare.stats.normal import log_normal_mass
+from nnrare.stats.quantiles import confirmed
 from nnrare.stats.weights import Weights
 
 
@@ -54,3 +55,17 @@ def test_the_tail_shape_of_pareto_weights():
     weights = Weights()
     weights.add(0.8 * np.random.default_rng(0).exponential(size=20_000), 20_000)
     assert weights.tail_shape == pytest.approx(0.8, abs=4 * 0.8 / math.sqrt(3 * math.sqrt(20_000)))
+
+
+@pytest.mark.parametrize(("hits", "trials"), [(1000, 2 * 10**8), (999, 10_106), (1000, 10**12), (1, 2), (10**7, 10**9)])
+@pytest.mark.parametrize("confidence", [0.5, 0.95, 1 - 1e-9])
+def test_the_binomial_tails_confirm_the_ends_of_the_exact_interval(hits, trials, confidence):
+    low, high = clopper_pearson(hits, trials, confidence)
+    tails = stats.binom.sf(hits - 1, trials, low), stats.binom.cdf(hits, trials, high)
+    assert tails == pytest.approx([(1 - confidence) / 2] * 2, rel=1e-5, abs=0)
+
+
+@pytest.mark.parametrize("guess", [math.nan, 0.0, 0.4, -1.0])
+def test_a_wrong_quantile_is_found_again(guess):
+    assert confirmed(guess, stats.norm.sf, 1e-20, 0.0, 40.0) == pytest.approx(stats.norm.isf(1e-20), rel=1e-12)
+    assert confirmed(guess, stats.norm.cdf, 1e-20, 5.0, -40.0) == pytest.approx(stats.norm.ppf(1e-20), rel=1e-12)

@@ -1,0 +1,39 @@
+"""A few of the inputs that a run has scored, with the margins that they got in their own batches."""
+
+from collections import deque
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+if TYPE_CHECKING:
+    from nnrare.problems.base import Problem
+
+# A batch is sampled when the count of inputs, or of failures, has grown by this factor since the last one that was.
+# So the cost is logarithmic, and the latest samples come from the stage that did most of the work.
+_GROWTH = 1.3
+_BATCHES = 6
+
+
+class Record:
+    """`failures` and `others` hold, for some batches, the view that scored it, two of its rows, and their margins."""
+
+    def __init__(self) -> None:
+        self.failures: deque[tuple[Problem, Tensor, Tensor]] = deque(maxlen=_BATCHES)
+        self.others: deque[tuple[Problem, Tensor, Tensor]] = deque(maxlen=_BATCHES)
+        self._inputs = self._failing = 0
+        self._inputs_due = self._failing_due = 1.0
+
+    def add(self, view: "Problem", x: Tensor, margins: Tensor) -> None:
+        fails = margins.amax(1) >= 0
+        failing = int(fails.sum())
+        self._inputs, self._failing = self._inputs + len(x), self._failing + failing
+        if self._failing >= self._failing_due:
+            rows = fails.nonzero()[:, 0][:: max(failing // 2, 1)][:2]
+            self.failures.append((view, x[rows], margins[rows]))
+            self._failing_due = _GROWTH * self._failing
+        if self._inputs >= self._inputs_due:
+            # A model that looks at its whole batch often reacts to the largest value in it.
+            rows = torch.stack([fails.byte().argmin(), torch.maximum(x.amax(1), -x.amin(1)).argmax()])
+            self.others.append((view, x[rows], margins[rows]))
+            self._inputs_due = _GROWTH * self._inputs

@@ -1,0 +1,60 @@
+"""The function that a run measures is the one that the user means."""
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+import nnrare
+from tests.cases import Function, assert_near, audit, tail
+
+
+class Rescaling(nn.Module):
+    """It guesses that a batch with a bright value is in 0..255. Alone, an input fails between 0.8 and 1."""
+
+    def forward(self, x):
+        x = x + 0.6
+        if x.max() > 1:
+            x = x / 255
+        return torch.stack([0 * x[:, 0], x[:, 0] - 0.8], 1)
+
+
+def test_dependence_on_the_batch_that_only_the_noise_shows_is_refused():
+    with pytest.raises(nnrare.InputError, match=r"depend on the rest of the batch.*--batch-size 1"):
+        audit(Rescaling(), "gaussian:0.1", dim=20, max_evaluations=3e4)
+
+
+def test_the_remedy_gives_the_value_for_one_input_at_a_time():
+    result = audit(Rescaling(), "gaussian:0.1", dim=2, batch_size=1, rtol=0.2)
+    assert_near(result, (tail(2) - tail(4)) * (1 - tail(4)))
+
+
+@pytest.mark.parametrize(
+    "margin",
+    [
+        lambda x: x[:, 0] - 3 + (len(x) > 100),
+        lambda x: x[:, 0] - 3 - (x.amin() < -1000.0 / len(x)) * float(len(x) > 20),
+        lambda x: x[:, 0] - 3 + 50 * ((x[:, 1] - 4).abs().amin() < 0.1),
+        lambda x: (x[:, 0] - 3 + (len(x) > 100)) * 1e-3,
+    ],
+)
+def test_other_dependence_on_the_batch_is_refused(margin):
+    with pytest.raises(nnrare.InputError, match="rest of the batch"):
+        audit(Function(margin), dim=2, method="crude", samples=1e5)
+
+
+def test_dependence_is_seen_behind_a_saturated_softmax():
+    model = nn.Sequential(Function(lambda x: 100 * (x[:, 0] - 3 - float(len(x) > 100))), nn.Softmax(1))
+    with pytest.raises(nnrare.InputError, match="rest of the batch"):
+        audit(model, dim=2, method="crude", samples=1e4)
+
+
+def test_a_score_that_lacks_an_axis_is_refused():
+    with pytest.raises(nnrare.InputError, match="other rows of its batch"):
+        nnrare.estimate(nnrare.Problem(lambda x: x[:, 0] - x.mean() - 2, nnrare.Gaussian(1), 2), rtol=0.3)
+
+
+def test_a_score_with_randomness_of_its_own_is_still_sampled():
+    generator = np.random.default_rng(0)
+    problem = nnrare.Problem(lambda x: np.asarray(x)[:, 0] + generator.normal(size=len(x)) - 3, nnrare.Gaussian(1), 1)
+    assert_near(nnrare.estimate(problem, method="crude"), tail(3 / 2**0.5))

@@ -57,7 +57,7 @@ class Outcome:
 
 
 class Populations(ABC):
-    """A growing set of independent, unbiased runs that a scouting run has planned.
+    """A growing set of independent runs that a scouting run has planned.
 
     Attributes:
         weights: a value for each line.

@@ -41,9 +41,7 @@ def command(
     (figure,) = writable({"--plot": plot}, {"FILE": file})
     with console():
         values = read_series(file, column, skip_missing=skip_missing)
-        tail = fit_tail(
-            -values if negate else values, levels, quantile=quantile, threshold=threshold, confidence=confidence
-        )
+        tail = fit_tail(values, levels, quantile=quantile, threshold=threshold, confidence=confidence, negate=negate)
         if figure:
             tail.plot(figure)
     show_answer(tail, as_json)

@@ -26,6 +26,9 @@ _SEARCH = np.sinh(np.linspace(math.asinh(-25), math.asinh(150), 60))
 # How finely an interval is traced: bends, and ways to share the deviance between the scale and the exceedance rate.
 _TRACED_BENDS = 41
 _TRACED_SHARES = np.linspace(0, 1, 17) ** 2
+# Sums of larger ones would overflow.
+_LARGEST_EXCESS = 1e290
+_TOO_WIDE = "the values span too many orders of magnitude for a fit; check for outliers, or take logarithms"
 
 
 class NoFit(ValueError):
@@ -94,6 +97,8 @@ def fit_gpd(values: Array, threshold: float, count: int) -> TailFit:
             f"the {len(excesses):,} values above the threshold are constant or nearly so ({distinct} different); "
             "use a score that varies continuously"
         )
+    if excesses.max() > _LARGEST_EXCESS:
+        raise NoFit(_TOO_WIDE)
     profile = _Profile(excesses)
     positions = np.concatenate([[profile.lowest], _SEARCH[profile.lowest < _SEARCH]])
     peak = int(np.argmax([profile.log_likelihood(position) for position in positions]))
@@ -105,7 +110,7 @@ def fit_gpd(values: Array, threshold: float, count: int) -> TailFit:
             "use a score that is not capped or squashed"
         )
     if peak == len(positions) - 1:
-        raise NoFit("the values span too many orders of magnitude for a fit; check for outliers, or take logarithms")
+        raise NoFit(_TOO_WIDE)
     bend, scale = profile.parameters(best)
     return TailFit(threshold, count, bend * scale, scale, excesses)
 

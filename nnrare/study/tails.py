@@ -17,12 +17,15 @@ from nnrare.errors import InputError
 from nnrare.estimators.pot import extrapolate
 from nnrare.result import Estimate
 from nnrare.settings import Settings
+from nnrare.stats.codes import Code, find_codes
 from nnrare.stats.gpd import NoFit, TailFit
 from nnrare.stats.peaks import Peaks, ThresholdRule
 
 FORMAT = 1
 # Exceedances count as clustered when independent values would sit side by side so often with at most this chance.
 _CLUSTERING_CHANCE = 1e-4
+# Codes in the lower half only add to the count of values, which hardly matters while they are under this share.
+_HARMLESS_SHARE = 0.05
 
 
 @dataclass(frozen=True)
@@ -63,11 +66,13 @@ def fit_tail(
     quantile: float | None = None,
     threshold: float | None = None,
     confidence: float = 0.95,
+    negate: bool = False,
 ) -> Tail:
     """Fit the upper tail of independent values, and extrapolate the chance of one at or above each level.
 
     Args:
         quantile, threshold: where the tail begins; with neither, where the fitted shape has settled.
+        negate: fit minus the values, for a lower tail. Levels and the threshold are then those of minus the values.
     """
     Settings(confidence=confidence)
     sample = numbers("values", values).squeeze()
@@ -77,6 +82,9 @@ def fit_tail(
     whole("the number of levels", len(heights), MOST_LEVELS, least=0)
     if threshold is not None and any(level <= threshold for level in heights):
         raise InputError(f"the threshold {threshold:g} must be below every level; lower it, or leave it out")
+    codes = find_codes(sample, lower_tail=negate)
+    sign = -1 if negate else 1
+    sample = sign * sample
     peaks = Peaks(ThresholdRule(threshold=threshold, quantile=quantile))
     peaks.add(sample)
     try:
@@ -85,7 +93,22 @@ def fit_tail(
     except NoFit as error:
         fit, warnings = None, (f"no tail was fitted: {error}",)
     estimates = {level: extrapolate(peaks, level, int((sample >= level).sum()), confidence) for level in heights}
+    if codes:
+        warning, middle = _suspicion(codes), np.median(sample)
+        harmless = sum(code.count for code in codes) < _HARMLESS_SHARE * len(sample)
+        mark = Estimate.warned if harmless and all(sign * code.value < middle for code in codes) else Estimate.doubted
+        warnings, estimates = (*warnings, warning), {level: mark(each, warning) for level, each in estimates.items()}
     return Tail(sample, fit, estimates, warnings, confidence)
+
+
+def _suspicion(codes: list[Code]) -> str:
+    named = " and ".join(
+        f"{code.value:.10g} ({f'{code.count:,} times' if code.count > 1 else 'once'})" for code in codes
+    )
+    return (
+        f"{named} {'looks' if len(codes) == 1 else 'look'} like a code for a missing value, or a limit at which values "
+        "were cut off; remove the runs that have no value, and if it is a limit, measure again with a wider range"
+    )
 
 
 def _dependence(values: Array, fit: TailFit) -> tuple[str, ...]:

@@ -44,7 +44,7 @@ TEXT_BYTES = Limit(4 * _GB, "bytes")
 LINES = Limit(INPUTS.most, "lines")
 # A row is split all at once, which takes up to 30 times its size. An ImageNet input at full precision takes 4 MB.
 LINE_BYTES = Limit(100_000_000, "bytes")
-# Lines times columns, since short rows are filled up. As float32 they take as much as the longest text.
+# Lines times columns, since short rows are filled up. As float64 they take twice as much as the longest text.
 TABLE_CELLS = Limit(1_000_000_000, "cells")
 # A problem keeps square float64 matrices with a side for each row and each column, which here take 0.8 GB each.
 MATRIX_SIDE = Limit(10_000, "rows or columns")

@@ -1,7 +1,6 @@
 """NumPy's .npy and .npz files. A header is checked before its values are read, and nothing is ever unpickled."""
 
 import math
-import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,7 +13,8 @@ from numpy.lib import format as npy
 from nnrare import limits
 from nnrare.datasets.dataset import ArraySource, Options, Source, check_shape
 from nnrare.datasets.labels import attach_labels
-from nnrare.errors import InputError, NnrareWarning
+from nnrare.datasets.notices import listed, notify
+from nnrare.errors import InputError
 from nnrare.files import NPY, NPZ, unreadable
 
 _INPUTS = ("x", "images", "inputs", "data", "features")
@@ -28,9 +28,7 @@ def read_npy(path: Path) -> np.ndarray:
     with _reading(path, NPY), path.open("rb") as file:
         _, size = _header(file, path.stat().st_size, path)
         file.seek(size, 1)
-        if file.read(len(npy.MAGIC_PREFIX)) == npy.MAGIC_PREFIX:
-            message = f"{path.name} holds several arrays, one after another; only the first is read"
-            warnings.warn(message, NnrareWarning, stacklevel=2)
+        _announce_surplus(file, path.name)
         return npy.open_memmap(path, mode="r")
 
 
@@ -53,7 +51,14 @@ class Archive:
     def read(self, name: str) -> np.ndarray:
         limits.ARRAY_BYTES.check(self._header(name)[1], f"the array {name} in {self._path} takes", limits.AS_NPY)
         with self._file.open(self._members[name]) as file:
-            return npy.read_array(file, allow_pickle=False)
+            values = npy.read_array(file, allow_pickle=False)
+            _announce_surplus(file, f"{name} in {self._path.name}")
+        return values
+
+    def others(self, *used: str | None) -> list[str]:
+        """The names of all else in the file, an earlier array of the same name included."""
+        members = [self._members[name] for name in used if name is not None]
+        return [each.filename.removesuffix(".npy") for each in self._file.infolist() if each not in members]
 
     def _header(self, name: str) -> tuple[tuple[int, ...], int]:
         with self._file.open(self._members[name]) as file:
@@ -76,6 +81,9 @@ def load_npz(path: Path, options: Options) -> Source:
         check_shape(archive.shape(inputs), path)
         values = archive.read(inputs)
         classes = None if labels is None or options.labels is not None else archive.read(labels)
+        if others := archive.others(inputs, labels):
+            labelled = "" if classes is None else f" and {labels} as the labels"
+            notify(f"using {inputs} in {path.name} as the inputs{labelled}, and not {listed(others)}")
     source = ArraySource(values, path)
     if classes is not None:
         attach_labels(source, classes, path)
@@ -90,6 +98,14 @@ def _reading(path: Path, kind: str) -> Iterator[None]:
         raise
     except Exception as error:  # a damaged header reaches Python's own parser, which has many ways to fail
         raise unreadable(path, kind) from error
+
+
+def _announce_surplus(file: IO[bytes], name: str) -> None:
+    """Say so if anything follows an array's last value."""
+    if (surplus := file.read(len(npy.MAGIC_PREFIX))) == npy.MAGIC_PREFIX:
+        notify(f"{name} holds several arrays, one after another; only the first is read")
+    elif surplus:
+        notify(f"{name} goes on past the values that its header declares, and only those are read; save it again")
 
 
 def _header(file: IO[bytes], stored: int, path: Path) -> tuple[tuple[int, ...], int]:

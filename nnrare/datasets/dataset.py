@@ -3,7 +3,9 @@
 import hashlib
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -15,11 +17,14 @@ from nnrare.errors import InputError
 from nnrare.files import Home
 
 WHITE = 255
+# Float32 holds every integer up to this.
+FLOAT32_INTEGERS = 2**24
 # Enough rows to judge the range of a source without reading all of a large one.
 _RANGE_VALUES = 2**21
 # Smaller grids are more often tables or short sequences than pictures.
 _SMALLEST_SIDE = 8
-_HASH_BYTES = 2**24
+# A mapped array is gone through in parts of this size.
+_PART_BYTES = 2**24
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,8 @@ class Source(ABC):
     Attributes:
         labels: a class number for each input, or None.
         pixels: the values are an image's, in 0..255.
+        white: what the file stores for a pixel of 255.
+        unit: what each label belongs to, in the user's terms.
     """
 
     shape: tuple[int, ...]
@@ -44,6 +51,8 @@ class Source(ABC):
     class_names: list[str] | None = None
     names: list[str] | None = None
     pixels: bool = False
+    white: int = WHITE
+    unit: str = "input"
 
     @abstractmethod
     def __len__(self) -> int: ...
@@ -58,6 +67,11 @@ class Source(ABC):
 
     def label(self, index: int) -> int | None:
         return None if self.labels is None else int(self.labels[index])
+
+    @property
+    def exceeds_float32(self) -> bool:
+        """Whether float32 may lose digits of some input."""
+        return False
 
     @property
     def at_hand(self) -> int:
@@ -85,12 +99,23 @@ class ArraySource(Source):
             raise InputError(self.faults[index])
         return self.inputs[index]
 
+    @property
+    def exceeds_float32(self) -> bool:
+        if np.can_cast(self.inputs.dtype, np.float32):
+            return False
+        return self.inputs.dtype.kind == "f" or any(
+            part.max() > FLOAT32_INTEGERS or int(part.min()) < -FLOAT32_INTEGERS for part in self._parts()
+        )
+
     def digest(self) -> bytes:
         digest = hashlib.sha256(self.inputs.dtype.str.encode())
-        step = max(1, _HASH_BYTES // self.inputs[0].nbytes)
-        for start in range(0, len(self), step):
-            digest.update(self.inputs[start : start + step].tobytes())
+        for part in self._parts():
+            digest.update(part.tobytes())
         return digest.digest()
+
+    def _parts(self) -> Iterator[np.ndarray]:
+        step = max(1, _PART_BYTES // self.inputs[0].nbytes)
+        return (self.inputs[start : start + step] for start in range(0, len(self), step))
 
 
 class Dataset:
@@ -117,11 +142,14 @@ class Dataset:
 
     def input(self, index: int) -> Tensor:
         """One float32 input on the CPU. Raises InputError if this input cannot be used; the others still can."""
-        with np.errstate(over="ignore"):
-            values = np.array(self._source.read(self._checked(index)), dtype=np.float32, order="C")
-        if not np.isfinite(values).all():
-            raise InputError(f"input {index} has missing or infinite values; fill them in, or leave this input out")
-        return torch.from_numpy(values / np.float32(WHITE) if self.rescaled else values)
+        return self._read(index, np.float32)
+
+    def exact(self, index: int) -> Tensor:
+        """The same input with all its stored digits.
+
+        It is float64 for every input of a source that holds more than float32 can, and otherwise just `input(index)`.
+        """
+        return self._read(index, self._exact_type)
 
     def label(self, index: int) -> int | None:
         return self._source.label(self._checked(index))
@@ -141,6 +169,20 @@ class Dataset:
         if self._source.labels is not None:
             digest.update(self._source.labels.astype("<i8").tobytes())
         return digest.hexdigest()
+
+    @cached_property
+    def _exact_type(self) -> type[np.floating]:
+        return np.float64 if self._source.exceeds_float32 else np.float32
+
+    def _read(self, index: int, dtype: type[np.floating]) -> Tensor:
+        stored = self._source.read(self._checked(index))
+        with np.errstate(over="ignore"):
+            values = np.array(stored, dtype=dtype, order="C")
+        if not np.isfinite(values).all():
+            if np.isfinite(stored).all():
+                raise InputError(f"input {index} has values too large for {values.dtype}; give it in larger units")
+            raise InputError(f"input {index} has missing or infinite values; fill them in, or leave this input out")
+        return torch.from_numpy(values / dtype(WHITE) if self.rescaled else values)
 
     def _checked(self, index: int) -> int:
         if not 0 <= index < len(self):

@@ -1,57 +1,64 @@
-"""Image files: one, a folder of them, or a folder with a subfolder for each class. They are decoded on demand."""
+"""Image files as inputs: one for each page, all of one size and on one scale. They are decoded on demand."""
 
 import hashlib
+import math
 import os
-import re
-import warnings
 from collections import Counter
-from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from nnrare import limits
-from nnrare.datasets.dataset import WHITE, Options, Source
+from nnrare.datasets.dataset import FLOAT32_INTEGERS, WHITE, Options, Source
 from nnrare.datasets.gzipped import CHUNK_BYTES
-from nnrare.datasets.labels import announce_class_order, attach_labels
-from nnrare.errors import InputError, NnrareWarning
-from nnrare.files import IMAGE, Home, readable_file, unreadable
+from nnrare.datasets.notices import listed, notify
+from nnrare.datasets.pages import DRAWING, WHITE_16_BIT, Contents, Page, read_contents, read_pages
+from nnrare.errors import InputError
 
-SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".pgm", ".ppm", ".pbm")
-# Pillow goes by a file's contents, and left to itself would hand PostScript to Ghostscript, which runs it.
-_DECODERS = ("PNG", "JPEG", "BMP", "GIF", "TIFF", "WEBP", "PPM", "AVIF")
-_HIDDEN = (".", "__")
-_TRAINING = ("train", "training")
-_HELD_OUT = ("test", "testing", "val", "valid", "validation")
-# Files opened to settle a folder's size and colour.
+# Pages decoded to settle a folder's size and colour.
 _SURVEYED = 32
-_WHITE_16_BIT = 65535
-_RESIZE = "resize it to the model's input size"
+# A few seconds' decoding, to find the range of deep pixels. Opening a page costs as much as this many values.
+_RANGE_VALUES, _OPENING_VALUES = 2**28, 2**15
+# The depths that cameras and scanners commonly store in wider integers.
+_USUAL_BITS = (8, 10, 12, 16)
+# Reaching a page means passing all before it, so a block of this many values is decoded at once, and some are kept.
+_BLOCK_VALUES, _KEPT_VALUES = 2**22, 2**26
 
 
 class ImageSource(Source):
-    """Channels first, as torchvision gives them: one if every surveyed image is grey, else red, green and blue."""
+    """Channels first, as torchvision gives them: one if every surveyed image is grey, else red, green and blue.
 
-    pixels = True
+    Attributes:
+        files: the file of each input, as a path from the root.
+    """
+
     names: list[str]
 
-    def __init__(self, root: Path, names: list[str]) -> None:
-        self._root, self.names = root, names
-        shapes = []
-        for name in names[:: max(1, len(names) // _SURVEYED)]:
-            with suppress(InputError):
-                shapes.append(_decode(root / name).shape)
-        shapes = shapes or [_decode(root / names[0]).shape]
-        ((size, _),) = Counter(shape[1:] for shape in shapes).most_common(1)
-        self.shape = (max(shape[0] for shape in shapes), *size)
+    def __init__(self, root: Path, contents: dict[str, Contents]) -> None:
+        self._root, self._contents = root, contents
+        limits.INPUTS.check(sum(len(each.pages) for each in contents.values()), f"{root} has", "pass fewer files")
+        self._places = [(file, place) for file, each in contents.items() for place in range(len(each.pages))]
+        self.files = [file for file, _ in self._places]
+        stacks = [file for file, each in contents.items() if len(each.pages) > 1]
+        self.names = [f"{file}[{place}]" if len(contents[file].pages) > 1 else file for file, place in self._places]
+        if stacks:
+            self.unit = "page"
+            notify(f"each page or frame of {listed(stacks)} is an input of its own, which makes {len(self):,} inputs")
+        self._told: set[str] = set()
+        self._blocks: dict[tuple[str, int], list[Page]] = {}
+        self._kept = 0
+        for file, each in contents.items():
+            self._tell(file, each.notices)
+        self._find_shape()
+        self._find_scale()
 
     def __len__(self) -> int:
         return len(self.names)
 
     def read(self, index: int) -> np.ndarray:
-        file = self._root / self.names[index]
-        values = _decode(file)
+        file, page = self._root / self.names[index], self._page(index)
+        values = self._scaled(page, self.names[index])
         if values.shape[1:] != self.shape[1:]:
             raise InputError(
                 f"{file} is {values.shape[2]}x{values.shape[1]} pixels, but most of the images are "
@@ -61,129 +68,120 @@ class ImageSource(Source):
             raise InputError(f"{file} is in colour, but the other images are grey; convert it to greyscale")
         return np.broadcast_to(values[: self.shape[0]], self.shape)
 
+    @property
+    def exceeds_float32(self) -> bool:
+        return self._wide
+
     def digest(self) -> bytes:
         digest = hashlib.sha256()
-        for name in self.names:
+        for name, contents in self._contents.items():
             digest.update(name.rpartition("/")[2].encode(errors="replace"))
             # A file that cannot be read fails when it is audited, and a pipe would never answer.
             if os.path.isfile(path := os.path.join(self._root, name)):
                 with suppress(OSError), open(path, "rb", buffering=0) as file:
                     while chunk := file.read(CHUNK_BYTES):
                         digest.update(chunk)
+            if contents.pages != [0]:
+                digest.update(str(contents.pages).encode())
+        # The same bytes give other inputs under another reading.
+        digest.update("".join(sorted(self._readings)).encode())
         return digest.digest()
+
+    def _find_shape(self) -> None:
+        shapes = []
+        for index in range(0, len(self), max(1, len(self) // _SURVEYED)):
+            with suppress(InputError):
+                shapes.append(self._page(index).values.shape)
+        shapes = shapes or [self._page(0).values.shape]
+        ((size, _),) = Counter(shape[1:] for shape in shapes).most_common(1)
+        self.shape = (max(shape[0] for shape in shapes), *size)
+
+    def _find_scale(self) -> None:
+        """Settle one white for the integer pixels whose files give none, and one for the floating-point ones.
+
+        `_readings` gets a mark for each choice that the files' bytes alone do not imply.
+        """
+        unusual = [index for index, file in enumerate(self.files) if not self._contents[file].plain]
+        cost = sum(max(self._contents[self.files[index]].values, _OPENING_VALUES) for index in unusual)
+        stated = {WHITE} if len(unusual) < len(self) else set()
+        ranges: dict[bool, tuple[float, float]] = {}
+        self._readings: set[str] = set()
+        for index in unusual[:: 1 + cost // _RANGE_VALUES]:
+            with suppress(InputError):
+                page = self._page(index)
+                if DRAWING in page.notices:
+                    self._readings.add("transparency")
+                if len(page.values) > 1 and page.white is None:
+                    self._readings.add("16-bit colour")
+                if page.white is not None:
+                    stated.add(page.white)
+                elif (finite := page.values[np.isfinite(page.values)]).size:
+                    low, high = ranges.get(fractional := finite.dtype.kind == "f", (math.inf, -math.inf))
+                    ranges[fractional] = min(low, finite.min().item()), max(high, finite.max().item())
+        self._whites = {fractional: _guess_white(*span, fractional) for fractional, span in ranges.items()}
+        whites = stated | set(self._whites.values())
+        self._readings |= {f"white {white}" for white in whites - {WHITE, WHITE_16_BIT}}
+        self._readings |= {"guessed bytes"} if WHITE in self._whites.values() else set()
+        self._wide = False in ranges and max(map(abs, ranges[False])) > FLOAT32_INTEGERS
+        self.pixels = not whites <= {None, 1}
+        self.white = max((white for white in whites if white), default=WHITE)
+        for fractional, (low, high) in ranges.items():
+            pixels = f"the {'floating-point' if fractional else 'integer'} pixels span {low:.10g}..{high:.10g}"
+            if (white := self._whites[fractional]) is None:
+                notify(f"{pixels}, which is no usual range, so they keep their units; give the noise in those")
+            elif white != 1 and not (white == WHITE_16_BIT and high > white / 2):
+                notify(f"{pixels}, so {white:,} is taken for white; for another scale, divide them and save as .npy")
+
+    def _scaled(self, page: Page, name: str) -> np.ndarray:
+        """In 0..255, unless none of the images has a known range."""
+        if not self.pixels:
+            return page.values
+        white = page.white or self._whites.get(page.values.dtype.kind == "f")
+        if white is None:
+            raise InputError(f"{self._root / name} has pixels on another scale than the rest; save them all alike")
+        if page.white is None and (page.values.min() < 0 or page.values.max() > white):
+            self._tell(name, [f"goes beyond the 0..{white:,} of the images that were sampled; scale them all as .npy"])
+        if white == WHITE:
+            return page.values
+        return np.asarray(page.values, np.float64 if self._wide else np.float32) * WHITE / white
+
+    def _page(self, index: int) -> Page:
+        file, place = self._places[index]
+        contents = self._contents[file]
+        size = max(1, _BLOCK_VALUES // max(contents.values, 1))
+        block = self._block(file, place - place % size, size) if len(contents.pages) > 1 and size > 1 else []
+        page = block[place % size] if block else read_pages(self._root / file, [contents.pages[place]])[0]
+        self._tell(self.names[index], page.notices)
+        return page
+
+    def _block(self, file: str, start: int, size: int) -> list[Page]:
+        """Empty if any of its pages is damaged. They are then read one by one, so that it fails alone."""
+        if (file, start) not in self._blocks:
+            if self._kept > _KEPT_VALUES:
+                self._blocks, self._kept = {}, 0
+            self._blocks[file, start] = []
+            with suppress(InputError):
+                self._blocks[file, start] = read_pages(self._root / file, self._contents[file].pages[start:][:size])
+            self._kept += sum(page.values.size for page in self._blocks[file, start])
+        return self._blocks[file, start]
+
+    def _tell(self, name: str, notices: list[str]) -> None:
+        """Give each notice once, since a folder may hold thousands of such files."""
+        for notice in notices:
+            if notice not in self._told:
+                self._told.add(notice)
+                notify(f"{name} {notice}" + " (other images may be alike)" * (len(self._contents) > 1))
 
 
 def load_image(path: Path, options: Options) -> Source:
-    return ImageSource(path.parent, [path.name])
+    return ImageSource(path.parent, {path.name: read_contents(path)})
 
 
-def load_image_folder(folder: Path, home: Home) -> Source | None:
-    """None if the folder holds no images."""
-    # An empty class folder still takes its number.
-    classes = sorted(entry.name for entry in _entries(folder) if os.path.isdir(entry))
-    if split := _held_out_split(folder, classes, home):
-        warnings.warn(f"using the images in {split}", NnrareWarning, stacklevel=2)
-        return load_image_folder(split, home)
-    names = sorted(_images(folder, home), key=_natural)
-    if not names:
+def _guess_white(low: float, high: float, fractional: bool) -> int | None:
+    """None where the values look like measurements rather than grey levels."""
+    if low < 0:
         return None
-    owners = [name.partition("/")[0] for name in names if "/" in name]
-    if 0 < len(owners) < len(names):
-        raise InputError(f"{folder} has images both in class folders and beside them; move them into their classes")
-    source = ImageSource(folder, names)
-    if owners:
-        _label_by_folder(source, owners, classes, folder)
-    return source
-
-
-def _held_out_split(folder: Path, children: list[str], home: Home) -> Path | None:
-    """The test split, if only splits hold images. The training split may be huge, and is not looked into."""
-    splits = {name.lower(): folder / name for name in children}
-    others = (path for name, path in splits.items() if name not in _HELD_OUT + _TRAINING)
-    held_out = next((splits[name] for name in _HELD_OUT if name in splits and any(_images(splits[name], home))), None)
-    return None if held_out is None or any(any(_images(path, home)) for path in others) else held_out
-
-
-def _images(folder: Path, home: Home) -> Iterator[str]:
-    """The path of each image from the folder."""
-    waiting, visited, count = [(folder, "")], set(), 0
-    while waiting:
-        parent, prefix = waiting.pop()
-        if (real := os.path.realpath(home.admit(parent))) in visited:
-            raise InputError(f"{parent} is a second way into {real}, which would repeat its images; remove the link")
-        visited.add(real)
-        for entry in _entries(parent):
-            count += 1
-            if count > limits.FOLDER_ENTRIES.most:
-                limits.FOLDER_ENTRIES.check(count, f"{folder} has at least", "pass one of the folders in it")
-            if os.path.isdir(entry) if entry.is_symlink() else entry.is_dir():
-                waiting.append((parent / entry.name, f"{prefix}{entry.name}/"))
-            elif entry.name.lower().endswith(SUFFIXES):
-                if entry.is_symlink():
-                    home.admit(parent / entry.name)
-                yield prefix + entry.name
-
-
-def _entries(folder: Path) -> Iterator[os.DirEntry[str]]:
-    try:
-        with os.scandir(folder) as entries:
-            yield from (entry for entry in entries if not entry.name.startswith(_HIDDEN))
-    except OSError as error:
-        raise InputError(f"{folder} cannot be read ({error.strerror}); check its permissions") from error
-
-
-def _label_by_folder(source: Source, owners: list[str], classes: list[str], folder: Path) -> None:
-    if all(name.isdecimal() for name in owners):
-        attach_labels(source, np.array([float(name) for name in owners]), folder)
-        numbers = [int(name) for name in classes if name.isdecimal()]
-        if numbers != sorted(numbers):
-            warnings.warn(
-                f"the folders in {folder.name} are read as class numbers; a model trained through torchvision's "
-                "ImageFolder has them in alphabetical order instead (10 before 2), and needs them renamed",
-                NnrareWarning,
-                stacklevel=2,
-            )
-    elif len(classes) == 1:
-        message = (
-            f"{folder.name} has one subfolder, {classes[0]}, which gives no class number; the images get no labels"
-        )
-        warnings.warn(message, NnrareWarning, stacklevel=2)
-    else:
-        places = {name: place for place, name in enumerate(classes)}
-        source.labels, source.class_names = np.array([places[name] for name in owners]), classes
-        announce_class_order(classes, folder)
-
-
-def _natural(name: str) -> tuple[str | int, ...]:
-    """Sorts 9 before 10. The name itself settles ties such as 01 and 1, whatever order the disk lists them in."""
-    return *(int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", name)), -1, name
-
-
-def _decode(file: Path) -> np.ndarray:
-    """[channels, height, width] in 0..255, upright, without transparency."""
-    from PIL import Image, ImageOps
-
-    Image.init()
-    decoders, file = [name for name in _DECODERS if name in Image.OPEN], readable_file(file)
-    try:
-        # Pillow warns of sizes that are refused here, and of faults in metadata that is not used.
-        with warnings.catch_warnings(action="ignore"), Image.open(file, formats=decoders) as opened:
-            channels = 1 if Image.getmodebase(opened.mode) == "L" else 3
-            limits.INPUT_VALUES.check(channels * opened.width * opened.height, f"{file} has", _RESIZE)
-            image = ImageOps.exif_transpose(opened)
-            if image.mode.startswith("I"):
-                return np.asarray(image, dtype=np.float32)[None] * WHITE / _WHITE_16_BIT
-            if image.mode == "F":
-                raise InputError(f"{file} has floating-point pixels, whose range is unknown; save them as .npy")
-            if image.mode in ("1", "L", "LA"):
-                return np.asarray(image.convert("L"))[None]
-            values = np.asarray(image.convert("RGBA")).transpose(2, 0, 1)[:3]
-            return values[:1] if image.mode == "P" and (values == values[0]).all() else values
-    except InputError:
-        raise
-    except Image.DecompressionBombError as error:
-        raise InputError(
-            f"{file} has far more values than the limit of {limits.INPUT_VALUES.most:,}; {_RESIZE}"
-        ) from error
-    except Exception as error:  # each decoder fails in its own way
-        raise unreadable(file, IMAGE, "replace or remove it") from error
+    if fractional:
+        return 1 if high <= 1 else WHITE if WHITE / 2 < high <= WHITE else None
+    needed = int(high).bit_length()
+    return 2 ** next(bits for bits in (*_USUAL_BITS, needed) if bits >= needed) - 1

@@ -1,14 +1,15 @@
 """Turning stored labels into class numbers."""
 
+import re
 import unicodedata
-import warnings
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 import numpy as np
 
 from nnrare import limits
 from nnrare.datasets.dataset import Source
-from nnrare.errors import InputError, NnrareWarning
+from nnrare.datasets.notices import listed, notify
+from nnrare.errors import InputError
 
 _NAMES_SHOWN = 6
 
@@ -17,7 +18,7 @@ def attach_labels(source: Source, values: np.ndarray, path: Path) -> None:
     """Give a source its labels, from class numbers, -1 and +1, one-hot rows or class names."""
     values = np.atleast_1d(values)
     if len(values) != len(source):
-        raise InputError(f"{path} has {len(values)} labels for {len(source)} inputs; give one label an input")
+        raise InputError(f"{path} has {len(values)} labels for {len(source)} inputs; give one for each {source.unit}")
     if values.dtype.kind not in "biufUST" or not values.size:
         raise InputError(f"the labels in {path} are {values.dtype} of shape {values.shape}; give numbers or names")
     values = values.reshape(len(values), -1)
@@ -36,13 +37,44 @@ def attach_labels(source: Source, values: np.ndarray, path: Path) -> None:
             return
     values = values.astype(float)
     if set(np.unique(values)) == {-1, 1}:
-        warnings.warn(f"the labels -1 and 1 in {path.name} are read as classes 0 and 1", NnrareWarning, stacklevel=2)
+        notify(f"the labels -1 and 1 in {path.name} are read as classes 0 and 1")
         values = values.clip(min=0)
     wrong = np.flatnonzero(~are_class_numbers(values))
     if len(wrong):
         raise InputError(f"input {wrong[0]} in {path} has the label {values[wrong[0]]:g}; number the classes from 0")
     limits.CLASSES.check(int(values.max()) + 1, f"the labels in {path} imply", "number the classes from 0")
     source.labels = values.astype(np.int64)
+
+
+def match_names(names: list[str], cells: list[str], path: Path) -> list[int] | None:
+    """The place of each input among the cells of a labels file, or None if these do not name the inputs.
+
+    A cell may add or leave out folders, or leave out the ending. All the pages of a file may share its cell.
+    """
+    paths = [PurePosixPath(cell.strip().replace("\\", "/")) for cell in cells]
+    files = [PurePosixPath(re.sub(r"\[\d+]$", "", name)) for name in names]
+    spellings = [
+        (list(map(str, paths)), names),
+        (list(map(str, paths)), list(map(str, files))),
+        ([each.name for each in paths], [file.name for file in files]),
+        (list(map(str, paths)), [file.stem for file in files]),
+    ]
+    unmatched = None
+    for given, wanted in spellings:
+        places = {key: place for place, key in enumerate(given)}
+        if len(places) < len(given) or len(set(wanted)) < len(set(files)):
+            continue
+        missing = [name for name, key in zip(names, wanted, strict=True) if key not in places]
+        if not missing:
+            if spare := len(given) - len(set(wanted)):
+                notify(f"{spare:,} of the labels in {path.name} name no input, and are left out")
+            return [places[key] for key in wanted]
+        # Row numbers meet some numbered files by chance.
+        if len(missing) < len(names) and not all(map(str.isdecimal, given)):
+            unmatched = missing
+    if unmatched:
+        raise InputError(f"{path} has no label for {listed(unmatched)}; give each input a row")
+    return None
 
 
 def are_class_numbers(values: np.ndarray) -> np.ndarray:
@@ -72,9 +104,7 @@ def _require_distinct(names: list[str], path: Path) -> None:
 def announce_class_order(names: list[str], path: Path) -> None:
     shown = ", ".join(f"{number} = {name}" for number, name in enumerate(names[:_NAMES_SHOWN]))
     shown += ", …" * (len(names) > _NAMES_SHOWN)
-    warnings.warn(
+    notify(
         f"the classes in {path.name} are numbered in alphabetical order ({shown}); "
-        "if the model's order differs, name them by their numbers",
-        NnrareWarning,
-        stacklevel=2,
+        "if the model's order differs, name them by their numbers"
     )

@@ -1,23 +1,23 @@
 """Choosing the reader for a data source."""
 
 import os
-import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
-from nnrare.datasets import arrays, idx, images, tables
-from nnrare.datasets.dataset import Dataset, Options, Source
+from nnrare.datasets import arrays, folders, idx, images, pages, tables
+from nnrare.datasets.dataset import WHITE, Dataset, Options, Source
 from nnrare.datasets.labels import attach_labels
 from nnrare.datasets.mnist import MnistTest
-from nnrare.errors import InputError, NnrareWarning
+from nnrare.datasets.notices import notify
+from nnrare.errors import InputError
 from nnrare.files import Home, kind_of, readable_file, start_of
 
 _READERS: dict[str, Callable[[Path, Options], Source]] = {
     ".npy": arrays.load_npy,
     ".npz": arrays.load_npz,
-    **dict.fromkeys(images.SUFFIXES, images.load_image),
     **dict.fromkeys(tables.SUFFIXES, tables.load_table),
 }
 
@@ -53,10 +53,12 @@ def load_data(
         raise InputError(f"--label-column applies to CSV files, and {path} is not one; use --labels FILE instead")
     stored = reader(path, options)
     if options.labels is not None:
-        attach_labels(stored, _read_labels(options.labels), options.labels)
+        attach_labels(stored, _read_labels(options.labels, stored), options.labels)
     if rescale and stored.pixels:
-        message = f"the pixels in {path.name or path} are rescaled from 0..255 to 0..1; --no-rescale keeps them"
-        warnings.warn(message, NnrareWarning, stacklevel=2)
+        otherwise = "keeps them" if stored.white == WHITE else "gives 0..255"
+        notify(
+            f"the pixels in {path.name or path} are rescaled from 0..{stored.white} to 0..1; --no-rescale {otherwise}"
+        )
     return Dataset(stored, rescale)
 
 
@@ -65,8 +67,14 @@ def _reader(path: Path) -> Callable[[Path, Options], Source]:
     if idx.is_idx(path):
         return idx.load_idx
     reader = _READERS.get(Path(path.name.lower().removesuffix(".gz")).suffix)
+    if reader is None and path.name.lower().endswith(pages.image_suffixes()):
+        return images.load_image
     if reader is None and "idx" in path.name:
         return idx.load_idx
+    if reader is None:
+        with suppress(InputError):
+            pages.read_contents(path)
+            return images.load_image
     if reader is None or (path.suffix == ".gz" and reader is not tables.load_table):
         kind = kind_of(start_of(path))
         raise InputError(
@@ -78,14 +86,15 @@ def _reader(path: Path) -> Callable[[Path, Options], Source]:
 
 def _load_folder(folder: Path, options: Options) -> Source:
     if file := idx.find_split(folder):
+        notify(f"using the images in {file}, and no others in that folder")
         return idx.load_idx(readable_file(options.home.admit(file)), options)
-    source = images.load_image_folder(folder, options.home)
+    source = folders.load_image_folder(folder, options)
     if source is None:
         raise InputError(f"{folder} holds no images and no IDX files; pass such a folder, or a data file itself")
     return source
 
 
-def _read_labels(path: Path) -> np.ndarray:
+def _read_labels(path: Path, source: Source) -> np.ndarray:
     if path.suffix.lower() == ".npy":
         return arrays.read_npy(path)
-    return idx.read_idx(path) if idx.is_idx(path) else tables.read_label_table(path)
+    return idx.read_idx(path) if idx.is_idx(path) else tables.read_label_table(path, source.names)

@@ -2,7 +2,6 @@
 
 import math
 import re
-import warnings
 from array import array
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,7 +12,8 @@ from nnrare import limits
 from nnrare.arrays import Array
 from nnrare.datasets.arrays import open_npz, read_npy
 from nnrare.datasets.delimited import Table, is_missing, is_text, read_table
-from nnrare.errors import InputError, NnrareWarning
+from nnrare.datasets.notices import notify
+from nnrare.errors import InputError
 from nnrare.files import readable_file
 
 # A spreadsheet's closing row, which would pass for the largest value.
@@ -43,7 +43,7 @@ def read_series(source: str | Path, column: str | None = None, *, skip_missing: 
                 f"{first(missing)} of {path} has no value ({missing.sum():,} in all); "
                 "pass --skip-missing if those runs were no more extreme than the rest"
             )
-        warnings.warn(f"{missing.sum():,} missing values were left out", NnrareWarning, stacklevel=2)
+        notify(f"{missing.sum():,} missing values were left out")
     if missing.all():
         raise InputError(f"{path} holds no values; save one result a row")
     return values[~missing] if missing.any() else values
@@ -78,7 +78,7 @@ def _from_table(path: Path, column: str | None) -> tuple[Array, np.ndarray]:
         if len(cells) > table.width:
             raise InputError(f"line {line} of {path} has {len(cells)} values, not {table.width}; correct that row")
         if table.width > 1 and _SUMMARY.fullmatch(cells[0].strip(" :")):
-            warnings.warn(f"line {line} is a summary, so it was left out", NnrareWarning, stacklevel=3)
+            notify(f"line {line} is a summary, so it was left out")
             continue
         cell = cells[place].rstrip(",;") if place < len(cells) else ""
         try:
@@ -86,9 +86,9 @@ def _from_table(path: Path, column: str | None) -> tuple[Array, np.ndarray]:
         except ValueError:
             raise InputError(f"line {line} of {path} has '{cell}' where a number belongs; correct that row") from None
         lines.append(line)
-    if lines and lines[0] > 1 + bool(table.header):
-        warnings.warn(f"the values start on line {lines[0]}; all above is read as titles", NnrareWarning, stacklevel=3)
-    return np.asarray(values), np.asarray(lines)
+    empty = table.empty_rows(lines) if lines else []
+    places = np.searchsorted(lines, empty)
+    return np.insert(values, places, math.nan), np.insert(lines, places, empty)
 
 
 def _number(table: Table, cell: str) -> float:

@@ -3,7 +3,6 @@
 import itertools
 import math
 import re
-import warnings
 from array import array
 from contextlib import suppress
 from pathlib import Path
@@ -12,8 +11,9 @@ import numpy as np
 
 from nnrare.datasets.dataset import WHITE, ArraySource, Options, Source, is_picture_size
 from nnrare.datasets.delimited import Table, is_missing, is_text, read_table
-from nnrare.datasets.labels import are_class_numbers, attach_labels
-from nnrare.errors import InputError, NnrareWarning
+from nnrare.datasets.labels import are_class_numbers, attach_labels, match_names
+from nnrare.datasets.notices import listed, notify
+from nnrare.errors import InputError
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".data")
 _LABEL = re.compile(r"(true|class)?(labels?|class|targets?|digit|category|species|outcome)(id|name)?")
@@ -24,6 +24,22 @@ _SURELY_COUNTING = 11
 _CELLS_JUDGED = 9
 # NumPy's usual text type gives every entry the room of the longest.
 _TEXT = np.dtypes.StringDType()
+
+
+class _WideTable(ArraySource):
+    """A table with more digits than float32 holds. Result files know it by the hash of its rounded values."""
+
+    def __init__(self, rounded: np.ndarray, exact: np.ndarray, path: Path) -> None:
+        super().__init__(rounded, path)
+        self._exact = exact
+
+    @property
+    def exceeds_float32(self) -> bool:
+        return True
+
+    def read(self, index: int) -> np.ndarray:
+        super().read(index)
+        return self._exact[index]
 
 
 def load_table(path: Path, options: Options) -> Source:
@@ -40,27 +56,46 @@ def load_table(path: Path, options: Options) -> Source:
         raise InputError(f"{path} has no columns of numbers; save one input a row, with commas between its values")
     if words:
         titles = " and ".join(_title(table, column) for column in words)
-        message = f"the text in {titles} of {path.name} is left out; encode it as numbers if the model takes it"
-        warnings.warn(message, NnrareWarning, stacklevel=2)
+        notify(f"the text in {titles} of {path.name} is left out; encode it as numbers if the model takes it")
     _check_order(table, features, path)
     named = next((column for column in identifiers if column != label and _holds_text(table, column)), None)
+    unused = [column for column in identifiers if column not in (label, named) and not _counts_rows(table, column)]
+    if unused:
+        titles = listed([_title(table, column) for column in unused])
+        notify(f"left out of {path.name}, as empty or as naming the rows: {titles}; rename any that the model takes")
     return _read_rows(table, features, label, named, path)
 
 
-def read_label_table(path: Path) -> np.ndarray:
-    """Labels from a file of their own: one column, one row, a column with a label's name, or one-hot rows."""
+def read_label_table(path: Path, names: list[str] | None = None) -> np.ndarray:
+    """Labels from a file of their own: one column, one row, a column with a label's name, or one-hot rows.
+
+    Where another column holds the `names` of the inputs, the labels are put in their order.
+    """
     table = read_table(path, separators="\t;,")
     identifiers = _identifiers(table) if len(table.sample) > 1 else []
-    columns = sorted(set(range(table.width)).difference(identifiers)) or [table.width - 1]
+    lines = list(table.rows)
+    # Names of classes or files have no numbers to tell a header from the first row.
+    if table.header and all(_holds_text(table, column) for column in range(table.width)):
+        keys = [_key(table, column) or "" for column in range(table.width)]
+        titled = any(_LABEL.fullmatch(key) or _IDENTIFIER.fullmatch(key) or key == "y" for key in keys)
+        if not titled or (table.width == 1 and any(cells == table.header for _, cells in lines)):
+            lines.insert(0, (table.top - 1, table.header))
+    for column in range(table.width if names and table.width > 1 else 0):
+        if (column in identifiers or _holds_text(table, column)) and not _LABEL.fullmatch(_key(table, column) or ""):
+            places = match_names(names or [], [cells[column] for _, cells in lines], path)
+            if places is not None:
+                lines, identifiers = [lines[place] for place in places], [*identifiers, column]
+                break
+    if not (columns := sorted(set(range(table.width)).difference(identifiers))):
+        columns = [table.width - 1]
+        notify(f"{_title(table, columns[0])} of {path.name} is read as the labels, though it seems to name the rows")
     columns = [column for column in columns if _LABEL.fullmatch(_key(table, column) or "")] or columns
     textual = any(_holds_text(table, column) for column in columns)
     rows: list[list[str | float]] = []
-    # A column of class names has no numbers to tell its header from its first row.
-    if table.header and len(columns) == 1 and textual:
-        first = table.header[columns[0]].strip()
-        rows = [] if _LABEL.fullmatch(_key(table, columns[0]) or "") or first == "y" else [[first]]
-    for line, cells in table.rows:
+    for line, cells in lines:
         try:
+            if len(cells) > table.width:
+                raise InputError(f"has {len(cells)} values where the others have {table.width}")
             rows.append([_label(table, cells[column], textual) for column in columns])
         except InputError as fault:
             raise InputError(f"line {line} of {path} {fault}; give one label an input") from None
@@ -68,10 +103,12 @@ def read_label_table(path: Path) -> np.ndarray:
 
 
 def _read_rows(table: Table, features: list[int], label: int | None, named: int | None, path: Path) -> Source:
-    inputs, names, faults = array("f"), [], {}
+    inputs, names, faults = array("d"), [], {}
+    lines = array("q")
     labels: list[str | float | None] = []
     textual = label is not None and _holds_text(table, label)
     for index, (line, cells) in enumerate(table.rows):
+        lines.append(line)
         if named is not None:
             names.append(cells[named].strip())
         try:
@@ -81,12 +118,18 @@ def _read_rows(table: Table, features: list[int], label: int | None, named: int 
             labels.append(None if label is None else _label(table, cells[label], textual))
         except InputError as fault:
             faults[index] = f"line {line} of {path} {fault}; correct or remove that row"
-            values = np.full(len(features), np.nan, dtype=np.float32)
+            values = np.full(len(features), np.nan)
             labels.append(None)
         inputs.frombytes(values.tobytes())
     if len(faults) == len(labels):
         raise InputError(faults[0])
-    source = ArraySource(np.frombuffer(inputs, np.float32).reshape(len(labels), -1), path)
+    if empty := table.empty_rows(lines):
+        notify(f"lines without values are left out of {path.name}, and not counted as inputs: {listed(empty)}")
+    exact = np.frombuffer(inputs).reshape(len(labels), -1)
+    with np.errstate(over="ignore"):
+        rounded = exact.astype(np.float32)
+    lossless = ((rounded == exact) | np.isnan(rounded)).all()
+    source = ArraySource(rounded, path) if lossless else _WideTable(rounded, exact, path)
     if source.pixels and not faults:
         with np.errstate(invalid="ignore"):
             whole = source.inputs.astype(np.uint8)
@@ -102,14 +145,13 @@ def _read_rows(table: Table, features: list[int], label: int | None, named: int 
 
 
 def _numbers(table: Table, cells: list[str]) -> np.ndarray:
-    with np.errstate(over="ignore"):
-        # Nearly every row is plain numbers, which NumPy reads much faster.
-        with suppress(ValueError):
-            if table.decimal == ".":
-                return np.array(cells, dtype=np.float32)
-            if not any("." in cell for cell in cells):
-                return np.array([cell.replace(",", ".") for cell in cells], dtype=np.float32)
-        return np.array([_number(table, cell) for cell in cells], dtype=np.float32)
+    # Nearly every row is plain numbers, which NumPy reads much faster.
+    with suppress(ValueError):
+        if table.decimal == ".":
+            return np.array(cells, dtype=np.float64)
+        if not any("." in cell for cell in cells):
+            return np.array([cell.replace(",", ".") for cell in cells], dtype=np.float64)
+    return np.array([_number(table, cell) for cell in cells])
 
 
 def _number(table: Table, cell: str) -> float:
@@ -133,7 +175,8 @@ def _key(table: Table, column: int) -> str | None:
 
 
 def _title(table: Table, column: int) -> str:
-    return f"column '{table.header[column].strip()}'" if table.header else f"column {column}"
+    name = table.header[column].strip() if table.header else ""
+    return f"column '{name}'" if name else f"column {column}"
 
 
 def _holds_text(table: Table, column: int) -> bool:
@@ -169,8 +212,7 @@ def _identifiers(table: Table) -> list[int]:
     first = min(set(range(table.width)).difference(found), default=0)
     unnamed = table.header is None and not is_picture_size(table.width - len(found))
     if unnamed and table.width > 1 and len(table.sample) >= _SURELY_COUNTING and _counts_rows(table, first):
-        message = "the first column counts the rows, so it is not read as an input"
-        warnings.warn(message, NnrareWarning, stacklevel=2)
+        notify("the first column counts the rows, so it is not read as an input")
         found.append(first)
     return found
 
@@ -180,8 +222,7 @@ def _check_order(table: Table, features: list[int], path: Path) -> None:
     parts = [re.fullmatch(r"(\D*)(\d{1,18})", _key(table, column) or "") for column in features]
     numbers = [int(part[2]) for part in parts if part]
     if len(numbers) == len(features) and len({part[1] for part in parts if part}) == 1 and numbers != sorted(numbers):
-        message = f"the numbered columns of {path.name} are out of order, and go to the model as they stand"
-        warnings.warn(message, NnrareWarning, stacklevel=2)
+        notify(f"the numbered columns of {path.name} are out of order, and go to the model as they stand")
 
 
 def _chosen_label(table: Table, choice: str, path: Path) -> int | None:
@@ -218,8 +259,7 @@ def _find_label(table: Table, columns: list[int], path: Path, needed: bool) -> i
     if not named:
         evident = _evident_labels(table, columns, doubtful)
         if len(evident) == 1:
-            message = f"{_title(table, evident[0])} of {path.name} is read as the label; --label-column chooses another"
-            warnings.warn(message, NnrareWarning, stacklevel=2)
+            notify(f"{_title(table, evident[0])} of {path.name} is read as the label; --label-column chooses another")
             return evident[0]
     if not doubtful:
         return None

@@ -143,7 +143,8 @@ class ImageSource(Source):
             self._tell(name, [f"goes beyond the 0..{white:,} of the images that were sampled; scale them all as .npy"])
         if white == WHITE:
             return page.values
-        return np.asarray(page.values, np.float64 if self._wide else np.float32) * WHITE / white
+        values: np.ndarray = page.values.astype(np.float64 if self._wide else np.float32)
+        return values * WHITE / white
 
     def _page(self, index: int) -> Page:
         file, place = self._places[index]

@@ -36,6 +36,7 @@ class Network:
 
     Attributes:
         floored: a final ReLU was removed, so the model itself sees every negative score as zero.
+        bare_output: the model has one output and no sigmoid or tanh after it, so it may not be a logit at all.
         differentiable: gradients reach the input.
         cost: multiply-adds for one input.
         activations: values computed for one input, which is about what a gradient keeps in memory.
@@ -47,6 +48,7 @@ class Network:
     classes: int
     device: torch.device
     floored: bool
+    bare_output: bool
     differentiable: bool
     cost: float
     activations: int
@@ -111,6 +113,7 @@ def prepare(model: nn.Module, input_shape: tuple[int, ...], device: torch.device
         classes=max(outputs.shape[1], 2),
         device=device,
         floored=scoring.floored,
+        bare_output=outputs.shape[1] == 1 and scoring.function is runner,
         differentiable=differentiable,
         cost=float(max(record.multiply_adds, hidden_cost, features)),
         activations=features + record.activations,

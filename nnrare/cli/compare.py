@@ -1,7 +1,8 @@
 """nnrare compare"""
 
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 from click.core import ParameterSource
@@ -9,6 +10,9 @@ from click.core import ParameterSource
 from nnrare.cli import options
 from nnrare.cli.console import console, show_answer
 from nnrare.cli.outputs import writable
+
+if TYPE_CHECKING:
+    from nnrare.datasets import CleanAccuracy
 
 
 @click.command()
@@ -59,7 +63,7 @@ def command(
     """
     from nnrare.problems.loading import blaming_user_code, is_named, load_problem
     from nnrare.report.comparison_files import check_destination
-    from nnrare.study.comparison import compare
+    from nnrare.study.comparison import compare, without_sign_off
 
     for path in outs:
         check_destination(path)
@@ -69,10 +73,11 @@ def command(
         problem = network.pop("model")
     with console() as talk, blaming_user_code(problem or ""):
         if problem is None:
-            posed = _classifier(**network)
+            posed, fit = _classifier(**network)
         else:
             _refuse_given(list(network))
             posed = {"target": load_problem(problem), "title": problem}
+            fit = None
         comparison = compare(
             **posed,
             methods=methods or None,
@@ -86,17 +91,22 @@ def command(
             device=device,
             progress=talk.progress,
         )
+    if fit:
+        comparison = replace(comparison, notes=(*comparison.notes, *fit.warnings))
+        comparison = without_sign_off(comparison, fit.doubts)
     show_answer(comparison, as_json)
     for path in outs:
         comparison.save(path)
 
 
-def _classifier(index: int, noise: str, clip: Any, normalize: Any, **source: Any) -> dict[str, Any]:
+def _classifier(
+    index: int, noise: str, clip: Any, normalize: Any, **source: Any
+) -> tuple[dict[str, Any], "CleanAccuracy"]:
     origin = options.Source(**source)
-    data = origin.load_data()
+    data, model = origin.load_data(), origin.load_model()
     name = Path(origin.model).name if origin.model else "the bundled network"
-    return {
-        "target": origin.load_model(),
+    posed = {
+        "target": model,
         "x": data.input(index),
         "noise": noise,
         "label": data.label(index),
@@ -104,6 +114,7 @@ def _classifier(index: int, noise: str, clip: Any, normalize: Any, **source: Any
         "normalize": normalize,
         "title": f"{name}, input {index}, {noise}{', clipped' if clip else ''}",
     }
+    return posed, options.check_task(model, data, index, clip, normalize)
 
 
 def _refuse_given(names: list[str]) -> None:

@@ -10,7 +10,7 @@ import click
 if TYPE_CHECKING:
     from torch import nn
 
-    from nnrare.datasets import Dataset
+    from nnrare.datasets import CleanAccuracy, Dataset
     from nnrare.settings import Settings
 
 Command = TypeVar("Command", bound=Callable[..., Any])
@@ -142,3 +142,17 @@ class Source:
         return load_data(
             self.data, rescale=not self.no_rescale, labels=self.labels, label_column=self.label_column, trust=self.trust
         )
+
+
+def check_task(model: "nn.Module", data: "Dataset", index: int, clip: Any, normalize: Any) -> "CleanAccuracy":
+    """Whether the model fits the whole of the data, for a command that works on one input of it."""
+    import torch
+
+    from nnrare.datasets import check_preprocessing
+    from nnrare.networks import prepare
+    from nnrare.problems.classifier import checked_clip
+
+    network = prepare(model, data.shape, torch.device("cpu"))
+    fit = check_preprocessing(network, data, clip=clip and checked_clip(clip), normalize=normalize)
+    fit.require_any_class([data.label(index)], network.classes)
+    return fit

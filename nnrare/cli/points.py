@@ -1,5 +1,6 @@
 """nnrare points"""
 
+from dataclasses import replace
 from typing import Any
 
 import click
@@ -32,9 +33,10 @@ def command(
 
     origin = options.Source(**source)
     with console() as talk:
-        data = origin.load_data()
+        data, model = origin.load_data(), origin.load_model()
+        fit = options.check_task(model, data, index, None, normalize)
         found = dominating_points(
-            origin.load_model(),
+            model,
             data.input(index),
             label=data.label(index),
             normalize=normalize,
@@ -44,4 +46,4 @@ def command(
             max_seconds=max_seconds,
             progress=talk.progress,
         )
-    show_answer(found, as_json)
+    show_answer(replace(found, warnings=(*found.warnings, *fit.warnings)), as_json)

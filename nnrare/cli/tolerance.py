@@ -1,7 +1,6 @@
 """nnrare tolerance"""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import click
@@ -49,14 +48,17 @@ def command(**given: Any) -> None:
         settings.check_batch(math.prod(data.shape))
         with fixed_threads(given["threads"]):
             network = prepare(source.load_model(), data.shape, find_device(settings.device))
-            doubts = check_preprocessing(network, data, **steps).warnings
-            talk.warn(doubts)
+            fit = check_preprocessing(network, data, **steps)
+            for index in indices:
+                fit.require_any_class([data.label(index)], network.classes)
+            talk.warn(fit.warnings)
             search = find_tolerances(
                 network, data, indices, families, limit, estimator, settings, progress=talk.progress, **steps
             )
-            results = list(search)
+            results = [found.doubted(*fit.doubts) for found in search]
     if given["as_json"]:
-        records = (replace(found, warnings=(*found.warnings, *doubts, *talk.notes)).to_dict() for found in results)
+        shared = (*fit.warnings, *talk.notes)
+        records = ({**found.to_dict(), "warnings": list(dict.fromkeys(found.warnings + shared))} for found in results)
         show(json_pieces({"format": 1}, records))
     else:
         blocks = (

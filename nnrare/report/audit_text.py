@@ -37,6 +37,9 @@ def describe_gate(results: Results) -> str:
     assert gate is not None
     outcome, sentence = phrases.gate_outcome(results)
     lines = [f"Gate {outcome.upper()}. {sentence}"]
+    if doubts := results.header.doubts:
+        # Every input is in the way, and for this one reason.
+        return "\n".join([*lines, *(f"The cause: {plain(doubt)}." for doubt in doubts)])
     for verdict in results.verdicts:
         lines.append(f"{plain(verdict.noise)}: {phrases.verdict_text(verdict, gate)}")
         named = [

@@ -8,7 +8,7 @@ from nnrare.result import Estimate, scientific
 from nnrare.study.gate import Gate, Verdict
 from nnrare.study.header import Header
 from nnrare.study.results import Results
-from nnrare.study.rows import Row
+from nnrare.study.rows import TASK_IN_DOUBT, Row
 from nnrare.study.summary import Above, ClassFigures, Mean, Summary
 from nnrare.text import plain
 
@@ -116,6 +116,8 @@ def gate_outcome(results: Results) -> tuple[str, str]:
     assert gate is not None
     if results.passed:
         return "passed", f"At {100 * results.header.settings['confidence']:g}% confidence, {requirement(gate)}."
+    if results.header.doubts:
+        return "not shown", f"It is not shown that {requirement(gate)}, since {TASK_IN_DOUBT}."
     if any(verdict.broken for verdict in results.verdicts):
         return "failed", f"It is not true that {requirement(gate)}."
     return "not shown", f"It is not shown that {requirement(gate)}."

@@ -122,6 +122,7 @@ class Audit:
         self._device = torch.device("cpu") if place.scheduler else find_device(settings.device)
         self.network = prepare(model.module, data.shape, self._device if place.here else torch.device("cpu"))
         self.accuracy = check_preprocessing(self.network, data, clip=self.plan.clip, normalize=normalize)
+        self.accuracy.require_any_class(map(data.label, self.indices), self.network.classes)
 
     def _check_plan(self) -> None:
         plan = self.plan
@@ -184,6 +185,9 @@ class Audit:
             name = self.data.name(outcome.record["index"])
             record = outcome.record if name is None else {**outcome.record, "name": name}
             row = Row.from_dict(record)
+            if results.header.doubts:
+                row = row.doubted()
+                record = row.to_dict()
             refusals[row.noise] += outcome.refused
             hopeless = row.noise not in served and refusals[row.noise] >= min(_REFUSALS, len(self.indices))
             if row.error and (single or hopeless):
@@ -256,6 +260,7 @@ class Audit:
             accuracy=None if accuracy.accuracy is None else {"share": accuracy.accuracy, "count": accuracy.count},
             notes=list(notes),
             warnings=list(accuracy.warnings),
+            doubts=list(accuracy.doubts),
         )
 
 

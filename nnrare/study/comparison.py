@@ -2,6 +2,7 @@
 
 import copy
 import math
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, fields, replace
 from numbers import Real
@@ -25,6 +26,7 @@ from nnrare.run import Progress
 from nnrare.settings import Settings
 from nnrare.stats.normal import two_sided
 from nnrare.study.comparison_scores import Disagreement, Reference, Score, disagreements
+from nnrare.study.rows import SIGNABLE
 
 FORMAT = 1
 #: Enough for the particle methods to climb to about 1e-8.
@@ -165,6 +167,17 @@ def compare(
         disagreements=tuple(disagreements(scores, truth)),
         notes=tuple(notes),
     )
+
+
+def without_sign_off(comparison: Comparison, doubts: Sequence[str]) -> Comparison:
+    """The comparison with every run marked unreliable, if the task is in doubt. The methods' figures still compare."""
+    if not doubts:
+        return comparison
+    scores = (replace(score, runs=tuple(run.doubted(*doubts) for run in score.runs)) for score in comparison.scores)
+    reference = comparison.reference
+    if reference:
+        reference = replace(reference, source=re.sub("|".join(SIGNABLE), "unreliable", reference.source))
+    return replace(comparison, scores=tuple(scores), reference=reference)
 
 
 def _estimators(methods: Sequence[str | Estimator] | None) -> dict[str, Estimator]:

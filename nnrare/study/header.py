@@ -1,13 +1,15 @@
 """What an audit was of, and how it was run: the first line of a result file."""
 
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from nnrare.study.gate import Gate
 from nnrare.study.selection import select
 
 FORMAT = 1
+# Headers from before the field `doubts` tell of one only in a warning that holds one of these.
+_DOUBTING_WORDS = ("the labels less one", "but the model has only", "where chance is")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,7 +24,8 @@ class Header:
         environment: library versions and the thread count, which can move only the last digits.
         accuracy: the model's clean `share` of right answers on `count` inputs, if the data has labels.
         notes: what was guessed or converted while loading.
-        warnings: what looks wrong with the preprocessing.
+        warnings: what looks wrong with the model's outputs, the labels or the preprocessing.
+        doubts: those of the warnings that put the task in doubt. With any, every result is unreliable.
     """
 
     version: str
@@ -37,6 +40,7 @@ class Header:
     accuracy: dict[str, Any] | None = None
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
 
     @property
     def indices(self) -> list[int]:
@@ -44,15 +48,21 @@ class Header:
 
     @property
     def class_names(self) -> list[str] | None:
-        return self.data["class_names"]
+        return self.data.get("class_names")
 
     def to_dict(self) -> dict[str, Any]:
         return {"nnrare": "audit", "format": FORMAT, **asdict(self)}
 
     @classmethod
     def from_dict(cls, record: Mapping[str, Any]) -> "Header":
-        known = {name: record[name] for name in cls.__dataclass_fields__ if name in record}
-        return cls(**{**known, "gate": record.get("gate") and Gate(**record["gate"])})
+        known = {name: record[name] for name in cls.__dataclass_fields__ if record.get(name) is not None}
+        header = cls(**{**known, "gate": record.get("gate") and Gate(**record["gate"])})
+        return header if "doubts" in known else header.doubting(_implied_doubts(header))
+
+    def doubting(self, doubts: Sequence[str]) -> "Header":
+        """This header with these doubts too."""
+        added = [doubt for doubt in doubts if doubt not in self.doubts]
+        return replace(self, warnings=list(dict.fromkeys([*self.warnings, *added])), doubts=[*self.doubts, *added])
 
     def difference(self, other: "Header") -> str | None:
         """The first reason that this audit's results cannot be mixed with the other's."""
@@ -70,6 +80,14 @@ class Header:
             decisive |= {"fail_above": gate.limit, "gate_mean": gate.mean, "allow_share": gate.allow_share}
             decisive |= {"exclude_wrong": gate.exclude_wrong, "index": self.inputs if gate.pools_inputs else None}
         return decisive
+
+
+def _implied_doubts(header: Header) -> list[str]:
+    doubts = [warning for warning in header.warnings if any(words in warning for words in _DOUBTING_WORDS)]
+    names, classes = header.class_names, header.model.get("classes")
+    if names and classes and len(names) != classes:
+        doubts.append(f"the data names {len(names)} classes, but the model has {classes}; audit it again for a remedy")
+    return doubts
 
 
 def _text(value: object) -> str:

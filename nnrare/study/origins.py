@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from nnrare.bundled import DEFAULT_MODEL
 from nnrare.datasets import Dataset, load_data
 from nnrare.datasets.dataset import ArraySource
+from nnrare.datasets.labels import attach_labels
 from nnrare.errors import InputError
 from nnrare.networks import load_model, model_fingerprint
 
@@ -90,7 +91,11 @@ def as_data(data: Any, labels: Any) -> tuple[Dataset, str]:
             f"data must be an array with one input a row, a path, or load_data's result: {error}"
         ) from None
     if source.labels is not None and (source.labels.shape != (len(source),) or source.labels.dtype.kind not in "iu"):
-        raise InputError(f"labels must be {len(source)} whole numbers, one for each input")
+        raise InputError(
+            f"labels must be {len(source)} whole numbers, the class of each input; a regressor's targets will not do"
+        )
+    if source.labels is not None and set(np.unique(source.labels)) == {-1, 1}:
+        attach_labels(source, source.labels, Path("labels"))
     return Dataset(source, rescale=False), f"an array of {len(source):,} inputs"
 
 

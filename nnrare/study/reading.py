@@ -81,6 +81,7 @@ def read_header(file: BinaryIO, path: Path) -> Header | None:
         if difference := header.difference(first):
             raise InputError(f"{path} mixes two audits, the later from {difference}; keep each in its own file")
         indices.update(header.indices)
+        first = first.doubting(header.doubts)
     return replace(first, inputs=selection_text(indices))
 
 

@@ -4,6 +4,7 @@ import html
 from bisect import insort
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -32,7 +33,7 @@ class Results:
 
     def add(self, row: Row, pictures: Mapping[str, Any] | None = None) -> bool:
         """Take a row, in place of any earlier one, and say whether its pictures are worth keeping."""
-        self._rows[row.noise][row.index] = row
+        self._rows[row.noise][row.index] = row.doubted() if self.header.doubts else row
         if pictures is None:
             return False
         kept = self._pictured[row.noise, at_risk(row)]
@@ -72,7 +73,8 @@ class Results:
     def verdicts(self) -> list[Verdict]:
         """The gate's answer at each noise level; none without a gate."""
         gate = self.header.gate
-        return [judge(gate, noise, self.rows(noise), len(self.indices)) for noise in self.noises] if gate else []
+        verdicts = [judge(gate, noise, self.rows(noise), len(self.indices)) for noise in self.noises] if gate else []
+        return [replace(verdict, passed=False) for verdict in verdicts] if self.header.doubts else verdicts
 
     @property
     def passed(self) -> bool | None:
@@ -91,6 +93,7 @@ class Results:
         return {
             "format": FORMAT,
             "warnings": [*self.header.warnings, *self.header.notes],
+            "doubts": list(self.header.doubts),
             "clean_accuracy": self.header.accuracy,
             "class_names": self.header.class_names,
             "missing": self.missing,

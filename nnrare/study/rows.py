@@ -13,6 +13,8 @@ from nnrare.result import Estimate, from_log10
 SIGNABLE = ("guaranteed", "checked")
 #: A row's standing is its status, or "error". Best first.
 STANDINGS = (*SIGNABLE, "estimated", "extrapolated", "unreliable", "error")
+#: Each result of an audit whose header has doubts says this. The header gives the cause once.
+TASK_IN_DOUBT = "the model, the data and the labels do not seem to fit together, so this may answer the wrong question"
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,6 +55,13 @@ class Row:
 
     def to_dict(self) -> dict[str, Any]:
         return json.loads(self.text)
+
+    def doubted(self) -> "Row":
+        """This row for an audit whose task is in doubt."""
+        record = self.to_dict()
+        if self.error or TASK_IN_DOUBT in record["warnings"]:
+            return self
+        return Row.from_dict({**record, "status": "unreliable", "warnings": [*record["warnings"], TASK_IN_DOUBT]})
 
     @property
     def estimate(self) -> Estimate | None:

@@ -55,7 +55,8 @@ _ANSWER = {
 RESULT = {
     **_ANSWER,
     **dict.fromkeys(("index", "evaluations", "samples", "hits"), _count),
-    **dict.fromkeys(("label", "prediction"), (_count, None)),
+    "label": (lambda label: type(label) is int and abs(label) < 2**63, None),  # an error's may be no class
+    "prediction": (_count, None),
     **dict.fromkeys(("name", "error"), (str, None)),
     **dict.fromkeys(("wrong_without_noise", "distance_proven"), bool),
     "noise": str,
@@ -72,6 +73,7 @@ RESULT = {
 HEADER = {
     **dict.fromkeys(("version", "started", "inputs"), str),
     **{name: [str] for name in ("notes", "warnings")},
+    "doubts": ([str], None),
     "noises": lambda noises: matches(noises, [str]) and 0 < len(noises) == len(set(noises)),
     "model": {"name": str, "sha256": str},
     "data": {

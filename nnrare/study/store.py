@@ -56,13 +56,14 @@ def open_store(path: Path, results: Results) -> Iterator[Store]:
         stored = read_header(file, path)
         if stored:
             _require_same(stored, header, path)
+            results.header = header = header.doubting(stored.doubts)
         whole = read_rows(file, path, results) if stored else 0
         if whole < file.seek(0, os.SEEK_END):
             file.truncate(whole)
         file.seek(max(whole - 1, 0))
         if whole and file.read(1) != b"\n":
             store.write(b"\n")
-        if not (stored and set(results.indices) <= set(stored.indices)):
+        if not (stored and set(results.indices) <= set(stored.indices) and set(header.doubts) <= set(stored.doubts)):
             store.append(header.to_dict())
         try:
             yield store

@@ -8,14 +8,14 @@ lies between them assumes that the probability crosses the limit only once as th
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
 from torch import nn
 
 from nnrare.api import make_settings, make_subject
-from nnrare.datasets import Dataset
+from nnrare.datasets import Dataset, logit_doubt
 from nnrare.errors import InputError
 from nnrare.estimators import Estimator, parse_method
 from nnrare.laws import Gaussian, Law, Pareto, Uniform, as_law
@@ -61,6 +61,13 @@ class Tolerance:
     evaluations: int = 0
     seconds: float = field(default=0.0, compare=False)
     probes: dict[float, Estimate] = field(default_factory=dict, repr=False)
+
+    def doubted(self, *warnings: str) -> "Tolerance":
+        """This tolerance and its estimates, marked unreliable if there is any warning to give."""
+        if not warnings:
+            return self
+        probes = {scale: probe.doubted(*warnings) for scale, probe in self.probes.items()}
+        return replace(self, status="unreliable", warnings=(*self.warnings, *warnings), probes=probes)
 
     def to_dict(self) -> dict[str, Any]:
         """Strict JSON values; an infinite end is null."""
@@ -121,7 +128,9 @@ def tolerance(
     options, estimator, family = make_settings(settings), parse_method(method), Family.of(noise)
     subject = make_subject(model, x, options.device, label=label, clip=clip, normalize=normalize)
     options.check_batch(len(subject.x))
-    return find_tolerance(subject, family, probability, estimator, options, progress=progress)
+    doubt = logit_doubt(subject.network, subject.margins(0 * subject.x[None]))
+    found = find_tolerance(subject, family, probability, estimator, options, progress=progress)
+    return found.doubted(doubt) if doubt else found
 
 
 def find_tolerances(

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -50,7 +52,7 @@ def test_a_needless_normalisation_is_named():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda label: (label + 3) % 10, "where chance is 0.1"),
+        (lambda label: (label + 3) % 10, "numbered differently in the model"),
         (lambda label: label + 1, "labels less one"),
         (lambda label: label * 5, "label 45, but the model has only 10 classes"),
     ],
@@ -74,16 +76,10 @@ def test_unlabelled_and_unreadable_inputs_are_not_counted(tmp_path):
 
 
 def test_a_costly_model_is_shown_few_inputs():
-    class Costly:
-        classes, cost, seen = 10, 1e9, 0
-
-        def predict(self, x):
-            self.seen += len(x)
-            return torch.zeros(len(x), dtype=torch.long)
-
-    network = Costly()
-    assert check_preprocessing(network, load_data()).count == 9
-    assert network.seen <= 20
+    network, seen = prepare(load_model(), (784,), CPU), []
+    costly = replace(network, cost=1e9, _scores=lambda x: seen.append(len(x)) or torch.zeros(len(x), 10))
+    assert check_preprocessing(costly, load_data()).count == 9
+    assert sum(seen) <= 20
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,1 @@
+"""Whether a model, its data and their labels make the task that the user means."""

@@ -4,7 +4,6 @@ Each switching neuron has a binary variable, with its bounds as the big-M consta
 """
 
 import math
-import warnings
 from collections.abc import Callable
 
 import cvxpy as cp
@@ -13,6 +12,7 @@ import numpy as np
 from nnrare.networks.dense import DenseNetwork
 from nnrare.points.cuts import TOLERANCE, Point, cut_off, polish
 from nnrare.points.relaxation import Relaxation
+from nnrare.points.scip import TimedScip
 
 # SCIP's own tolerance, then a tighter one if its solution does not verify.
 _FEASIBILITY = (1e-6, 1e-9)
@@ -70,11 +70,10 @@ class Program:
         self.finished = True
 
     def _solve(self, program: cp.Problem, tolerance: float) -> str | None:
-        seconds = min(max(self._seconds_left(), 1e-3), 1e9)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # cvxpy warns of the inaccurate statuses that the caller handles
-            try:
-                program.solve(solver=cp.SCIP, scip_params={"limits/time": seconds, "numerics/feastol": tolerance})
-            except cp.SolverError:
-                return None
+        if not self._seconds_left():
+            return None
+        try:
+            program.solve(solver=TimedScip(self._seconds_left, tolerance))
+        except cp.SolverError:
+            return None
         return program.status

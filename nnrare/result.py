@@ -129,7 +129,6 @@ class Estimate:
 
     def to_dict(self) -> dict[str, Any]:
         """Strict JSON values for everything but `examples`."""
-        other = self.confirmation.to_dict() if self.confirmation else None
         return {
             "index": self.index,
             "label": self.label,
@@ -152,7 +151,7 @@ class Estimate:
             "distance": self.distance,
             "distance_proven": self.distance_proven,
             "diagnostics": asdict(self.diagnostics),
-            "confirmation": other and {key: other[key] for key in _BRIEF},
+            "confirmation": self.confirmation and _briefly(self.confirmation),
             "details": dict(self.details),
         }
 
@@ -160,14 +159,17 @@ class Estimate:
     def from_dict(cls, record: Mapping[str, Any]) -> "Estimate":
         """Read what `to_dict` wrote."""
         low, high = map(from_log10, record["log10_interval"])
-        diagnostics = record.get("diagnostics", {})
+        diagnostics, other = record.get("diagnostics", {}), record.get("confirmation")
+        if other and "confidence" in record:
+            # Older files leave it out, where the two runs were made at one level.
+            other = {"confidence": record["confidence"], **other}
         return cls(
             log_probability=from_log10(record["log10_probability"]),
             log_interval=(low, high),
             warnings=tuple(record.get("warnings", ())),
             classes={int(rival): share for rival, share in record.get("classes", {}).items()},
             diagnostics=Diagnostics(**{name: diagnostics.get(name) for name in Diagnostics.__dataclass_fields__}),
-            confirmation=cls.from_dict(record["confirmation"]) if record.get("confirmation") else None,
+            confirmation=cls.from_dict(other) if other else None,
             **{key: record[key] for key in _STORED_AS_IS if key in record},
         )
 
@@ -184,11 +186,17 @@ class Estimate:
         return f"<pre>{html.escape(str(self))}</pre>"
 
 
-_BRIEF = ("method", "probability", "interval", "log10_probability", "log10_interval", "status", "samples")
+_BRIEF = ("method", "probability", "interval", "log10_probability", "log10_interval", "status", "samples", "confidence")
 _STORED_AS_IS = (
     *("index", "label", "noise", "method", "status", "evaluations", "seconds", "confidence", "samples", "hits"),
     *("prediction", "wrong_without_noise", "distance", "distance_proven", "details"),
 )
+
+
+def _briefly(estimate: Estimate) -> dict[str, Any]:
+    """`to_dict` without the fields that `from_dict` would fill in the same."""
+    blank = Estimate(method="", log_probability=0, log_interval=(0, 0), status="unreliable").to_dict()
+    return {key: value for key, value in estimate.to_dict().items() if key in _BRIEF or value != blank[key]}
 
 
 def plain_interval(log_interval: tuple[float, float]) -> tuple[float, float]:

@@ -52,7 +52,13 @@ _ANSWER = {
     "log10_interval": _pair(_LOG10),
 }
 
-RESULT = {
+
+def _is_confirmation(value: Any) -> bool:
+    """An answer, with any of a result's other fields."""
+    return matches(value, _ANSWER) and all(matches(value[key], RESULT[key]) for key in value.keys() & RESULT.keys())
+
+
+RESULT: dict[str, Any] = {
     **_ANSWER,
     **dict.fromkeys(("index", "evaluations", "samples", "hits"), _count),
     "label": (lambda label: type(label) is int and abs(label) < 2**63, None),  # an error's may be no class
@@ -66,7 +72,7 @@ RESULT = {
     "classes": _shares,
     "distance": _FIGURE,
     "diagnostics": lambda value: type(value) is dict and matches(list(value.values()), [_FIGURE]),
-    "confirmation": (_ANSWER, None),
+    "confirmation": (_is_confirmation, None),
     "details": dict,
 }
 

@@ -9,6 +9,7 @@ import click
 from nnrare import __version__
 from nnrare.cli.console import say
 from nnrare.errors import BAD_INPUT, INTERRUPTED, InputError, NnrareWarning
+from nnrare.standard_streams import guarded_streams
 
 # Each is a module of this package with a click command named `command`.
 _COMMANDS = (
@@ -38,6 +39,15 @@ for _name in _COMMANDS:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit code. Bad input is one line on standard error, never a traceback."""
+    with guarded_streams() as out:
+        code = _run(arguments)
+        if out.complaint and code != INTERRUPTED:
+            say(f"nnrare: error: {out.complaint}")
+            return BAD_INPUT
+        return code
+
+
+def _run(arguments: Sequence[str] | None) -> int:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         warnings.simplefilter("default", NnrareWarning)

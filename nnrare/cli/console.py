@@ -12,6 +12,7 @@ from typing import Any
 
 from tqdm import tqdm
 
+from nnrare.cli.blame import blaming_the_model
 from nnrare.cli.progress import progress_bar
 from nnrare.errors import NnrareWarning
 from nnrare.text import plain
@@ -71,7 +72,7 @@ class Console:
 @contextlib.contextmanager
 def console() -> Iterator[Console]:
     """Collect announcements, and send to standard error whatever a model, a library or a worker prints."""
-    with _output_diverted(), progress_bar() as bar, warnings.catch_warnings():
+    with _output_diverted(), progress_bar() as bar, warnings.catch_warnings(), blaming_the_model():
         collector = Console(bar)
         warnings.simplefilter("always", NnrareWarning)
         warnings.showwarning = lambda message, *_, **__: collector.note(message)
@@ -81,23 +82,17 @@ def console() -> Iterator[Console]:
 
 def say(line: str) -> None:
     """One line on standard error, above any progress bar."""
-    with contextlib.suppress(OSError):
-        tqdm.write(plain(line), file=sys.stderr)
+    tqdm.write(plain(line), file=sys.stderr)
 
 
 def show(pieces: Iterable[str]) -> None:
-    """Print the answer. A reader that has gone, as `head` does, must not change the exit code."""
+    """Print the answer, in whatever letters the terminal has."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
-    try:
-        for piece in pieces:
-            text = piece if "utf" in encoding.lower() else piece.replace("±", "+/-")
-            sys.stdout.write(text.encode(encoding, "replace").decode(encoding))
-        sys.stdout.write("\n")
-        sys.stdout.flush()
-    except BrokenPipeError:
-        # Python flushes again as it exits.
-        with open(os.devnull, "w") as nowhere:
-            os.dup2(nowhere.fileno(), sys.stdout.fileno())
+    for piece in pieces:
+        text = piece if "utf" in encoding.lower() else piece.replace("±", "+/-")
+        sys.stdout.write(text.encode(encoding, "replace").decode(encoding))
+    sys.stdout.write("\n")
+    sys.stdout.flush()
 
 
 def show_answer(answer: Any, as_json: bool) -> None:

@@ -24,9 +24,11 @@ from nnrare.errors import BAD_INPUT, INTERRUPTED, InputError
 from nnrare.estimators import Estimator, parse_method
 from nnrare.estimators.solve import solve
 from nnrare.problems.base import Problem
-from nnrare.report.canvas import COLOURS, DOTS_PER_INCH, tidy
+from nnrare.report.canvas import COLOURS, save_figure, tidy
 from nnrare.result import Estimate
 from nnrare.settings import Settings
+from nnrare.standard_streams import guarded_streams
+from nnrare.writing import replacing
 
 T = TypeVar("T")
 
@@ -67,7 +69,7 @@ class Workspace:
     def table(self, name: str, rows: Sequence[Mapping[str, object]]) -> None:
         """Write `name`.csv. Its columns are the rows' keys, and None is an empty cell."""
         path = self.out / f"{name}.csv"
-        with path.open("w", newline="", encoding="utf-8") as file:
+        with replacing(path) as file:
             writer = csv.DictWriter(file, list(dict.fromkeys(key for row in rows for key in row)))
             writer.writeheader()
             for row in rows:
@@ -89,7 +91,7 @@ class Workspace:
             if axes.get_legend() is None and axes.get_legend_handles_labels()[0]:
                 axes.legend(fontsize=8, framealpha=0.8, edgecolor="none")
         path = self.out / f"{name}.png"
-        figure.savefig(path, dpi=DOTS_PER_INCH)
+        save_figure(figure, path)
         self.announce(path)
 
 
@@ -116,6 +118,12 @@ def run_script(
     parser.add_argument("--quick", action="store_true", help="reduced sizes, which take about a minute or less")
     parser.add_argument("--seed", type=int, default=0, help="one seed gives one set of results (default: 0)")
     parser.add_argument("--only", action="append", choices=list(experiments), help="run just this; may be repeated")
+    with guarded_streams() as out:
+        code = _run(parser, experiments, arguments)
+        return _refuse(parser.prog, out.complaint) if out.complaint and not code else code
+
+
+def _run(parser: _Parser, experiments: Mapping[str, Experiment], arguments: Sequence[str] | None) -> int:
     try:
         options = parser.parse_args(arguments)
         options.out.mkdir(parents=True, exist_ok=True)

@@ -7,7 +7,8 @@ from pathlib import Path
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from nnrare.errors import InputError, writing
+from nnrare.errors import InputError
+from nnrare.writing import replacing
 
 #: Okabe and Ito's colours, which stay apart under colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
@@ -26,8 +27,12 @@ def canvas(path: Path, widths: tuple[float, ...], height: float, *, share_y: boo
     for axes in row:
         tidy(axes)
     yield row
-    with writing(path):
-        figure.savefig(path, dpi=DOTS_PER_INCH)
+    save_figure(figure, path)
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    with replacing(path, binary=True) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=DOTS_PER_INCH)
 
 
 def tidy(axes: Axes) -> None:

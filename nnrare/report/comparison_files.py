@@ -11,11 +11,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter
 
-from nnrare.errors import InputError, writing
+from nnrare.errors import InputError
 from nnrare.report.canvas import BLUE, FIGURE_SUFFIXES, RED, canvas
 from nnrare.report.comparison import heading
 from nnrare.stats.normal import two_sided
 from nnrare.study.export import inert
+from nnrare.writing import replacing
 
 if TYPE_CHECKING:
     from nnrare.study.comparison import Comparison
@@ -40,8 +41,8 @@ def save_comparison(comparison: "Comparison", path: Path) -> None:
     if suffix in FIGURE_SUFFIXES:
         return _save_figure(comparison, path)
     text = _as_csv(comparison) if suffix == ".csv" else json.dumps(comparison.to_dict(), allow_nan=False) + "\n"
-    with writing(path):
-        path.write_text(text, encoding="utf-8", errors="replace", newline="")
+    with replacing(path) as file:
+        file.write(text)
 
 
 def _as_csv(comparison: "Comparison") -> str:

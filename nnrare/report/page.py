@@ -16,7 +16,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
 
-from nnrare.errors import InputError, writing
+from nnrare.errors import InputError
 from nnrare.report import phrases, plots, text
 from nnrare.report.headline import headline
 from nnrare.report.panels import panels, telling_features
@@ -24,6 +24,7 @@ from nnrare.result import STATUS_MEANINGS
 from nnrare.study.results import Results
 from nnrare.study.rows import STANDINGS, Row
 from nnrare.text import plain
+from nnrare.writing import replacing
 
 _TEMPLATES = Path(__file__).with_name("templates")
 # The table draws one page of rows at a time, which keeps it quick however many there are.
@@ -37,9 +38,9 @@ def write_report(results: Results, path: str | Path) -> None:
     """Write the page for what `audit_dataset` or `read_results` returned."""
     if not isinstance(results, Results):
         raise InputError(f"a report needs what audit_dataset or read_results returns, not a {type(results).__name__}")
-    page = render(results)
-    with writing(path):
-        Path(path).expanduser().write_text(page, encoding="utf-8", errors="replace")
+    path, page = Path(path).expanduser(), render(results)
+    with replacing(path) as file:
+        file.write(page)
 
 
 def render(results: Results) -> str:

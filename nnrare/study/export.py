@@ -5,8 +5,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from nnrare.errors import writing
 from nnrare.text import plain
+from nnrare.writing import replacing
 
 _COLUMNS = (
     *("index", "name", "label", "class_name", "noise", "probability", "low", "high"),
@@ -19,7 +19,7 @@ _FORMULA_SIGNS = tuple("=+-@＝＋－＠")
 
 def write_csv(records: Iterable[Mapping[str, Any]], class_names: Sequence[str] | None, path: Path) -> None:
     names = dict(enumerate(class_names or ()))
-    with writing(path), path.open("w", newline="", encoding="utf-8", errors="replace") as file:
+    with replacing(path) as file:
         writer = csv.writer(file)
         writer.writerow(_COLUMNS)
         for record in records:

@@ -3,6 +3,7 @@
 import hashlib
 import zipfile
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,7 +14,7 @@ from nnrare import limits
 from nnrare.bundled import DEFAULT_MODEL
 from nnrare.errors import InputError
 from nnrare.files import PYTORCH, readable_file, start_of, unreadable
-from nnrare.networks.formats import checkpoint, exported, onnx, torchscript, user_code
+from nnrare.networks.formats import checkpoint, exported, onnx, stored, torchscript, user_code
 from nnrare.networks.formats.weights import load_weights_into
 from nnrare.networks.runner import evaluating
 
@@ -37,7 +38,7 @@ _FORMATS = (
     _Format(exported.holds, exported.load),
     _Format(torchscript.holds, torchscript.load),
     _Format(onnx.holds, onnx.load, onnx.side_files),
-    _Format(checkpoint.holds, checkpoint.load),
+    _Format(checkpoint.holds, checkpoint.load, stored.other_files),
 )
 
 
@@ -85,6 +86,22 @@ def model_fingerprint(source: str | Path | None = None, weights: str | Path | No
         with file.open("rb") as opened:
             digest.update(hashlib.file_digest(opened, "sha256").digest())
     return digest.hexdigest()
+
+
+def model_files(source: str | Path | None = None, weights: str | Path | None = None) -> list[Path]:
+    """Every file that defines a model, as far as can be told before it has loaded. This never raises."""
+    files: list[Path] = []
+    reference = user_code.parse(source)
+    if reference is not None:
+        with suppress(Exception):
+            files += user_code.source_files(reference)
+    for named in [weights] if reference else [DEFAULT_MODEL if source is None else source, weights]:
+        if named is not None:
+            with suppress(Exception):
+                path, _ = stored.locate(named)
+                files.append(path)
+                files += _format_of(readable_file(path)).side_files(path)
+    return list(dict.fromkeys(files))
 
 
 def _model_file(source: str | Path | None) -> Path:

@@ -8,6 +8,7 @@ from torch import nn
 
 from nnrare.files import start_of
 from nnrare.networks.formats.mlp import build_mlp
+from nnrare.networks.formats.stored import is_index
 from nnrare.networks.formats.weights import is_safetensors, read_pickle, read_safetensors, weights_in
 
 _SUFFIXES = (".pt", ".pth", ".ckpt")
@@ -15,7 +16,13 @@ _SUFFIXES = (".pt", ".pth", ".ckpt")
 
 def holds(path: Path, members: list[str]) -> bool:
     pickled = start_of(path).startswith(pickle.PROTO)
-    return pickled or path.suffix in _SUFFIXES or is_safetensors(path) or any("data.pkl" in name for name in members)
+    return (
+        is_index(path)
+        or pickled
+        or path.suffix in _SUFFIXES
+        or is_safetensors(path)
+        or any("data.pkl" in name for name in members)
+    )
 
 
 def load(path: Path, trust: bool) -> nn.Module:

@@ -65,6 +65,10 @@ def check_contents(model: onnx.ModelProto, path: Path, trust: bool) -> None:
     limits.MODEL_GROWTH.check(added, f"writing out its functions adds to {path}", SMALLER)
 
 
+def operators_in(model: onnx.ModelProto) -> set[str]:
+    return {part.op_type for part in _parts(model) if isinstance(part, NodeProto)}
+
+
 def _parts(message: Message) -> Iterator[Message]:
     """All the messages within one. Going by the schema leaves out no subgraph, attribute or function."""
     for field in message.DESCRIPTOR.fields:

@@ -1,6 +1,7 @@
 """Converting an ONNX model in the fastest way that agrees with onnxruntime."""
 
 import math
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import suppress
@@ -12,11 +13,13 @@ from torch import nn
 
 from nnrare import limits
 from nnrare.errors import InputError, NnrareWarning
-from nnrare.networks.batching import Exported, Grouped, first_faithful, reference_outputs
-from nnrare.networks.formats.onnx import rewrites
+from nnrare.networks.batching import Exported, Grouped, reference_outputs
+from nnrare.networks.formats.onnx import logits, rewrites
+from nnrare.networks.formats.onnx.contents import operators_in
 from nnrare.networks.formats.onnx.graph import Graph, Program
+from nnrare.networks.formats.onnx.original import Original
 from nnrare.networks.formats.onnx.reading import model_input, read_constants, read_model, read_nodes
-from nnrare.networks.formats.onnx.runtime import Runtime, TooCostly
+from nnrare.networks.formats.onnx.runtime import Runtime, Session, TooCostly
 from nnrare.networks.layout import OpenShape, Shape
 from nnrare.networks.messages import cause
 
@@ -24,16 +27,51 @@ from nnrare.networks.messages import cause
 _TRIAL_SIZES = (32, 28, 224, 3, 1)
 # Without a trace, a model is costed as if it used each weight this often, between a dense and a convolutional one.
 _USES_OF_A_WEIGHT = 30
+# Integer kernels round in ways of their own, which a conversion would only approximate.
+_QUANTISED = re.compile(r"[qQ]uantize|^QLinear|^QGemm|Integer|NBits")
 
 
 def convert(path: Path, trust: bool) -> nn.Module:
     model = read_model(path, trust)
     name, shape, dtype = model_input(model, path)
-    serialised = model.SerializeToString()
+    original, shape = _original(model, path, name, shape, dtype)
+    if any(_QUANTISED.search(operator) for operator in operators_in(model)):
+        reason, remedy = "is quantised", "audit the model from before quantisation too"
+    else:
+        try:
+            return Exported(_converted(model, name, original), shape, dtype, reference=original)
+        except InputError as error:
+            raise InputError(f"in {path}, {error}") from error
+        except Exception as error:
+            reason = f"cannot be converted to torch ({cause(error)})"
+            remedy = "pass the PyTorch model or export it without that operator"
     try:
-        reference = Runtime(serialised, name, fast=False)
-        rows, shape, trial = _find_batch(reference, shape, dtype)
-        x, expected = reference_outputs(Grouped(reference, rows, vectorised=False), trial, dtype)
+        graph = original.graph()
+    except ValueError as error:
+        raise InputError(f"{path} gives different scores for the same input; export it in evaluation mode") from error
+    except Exception as error:
+        raise InputError(f"onnxruntime cannot optimise {path} ({cause(error)}); export it again") from error
+    warnings.warn(
+        f"{path.name} {reason}, so onnxruntime's default session runs it on the CPU, "
+        f"{'one input at a time and ' * original.alone}without gradients; for faster methods, {remedy}",
+        NnrareWarning,
+        stacklevel=2,
+    )
+    return Exported(graph, shape, dtype, original.multiply_adds)
+
+
+def _original(
+    model: onnx.ModelProto, path: Path, name: str, shape: OpenShape, dtype: torch.dtype
+) -> tuple[Original, OpenShape]:
+    """The model in onnxruntime, once it has run within the limits, and the shape of one input."""
+    try:
+        logits.separate_heads(model.graph)
+        scores, before = model.graph.output[0].name, logits.logit_names(model.graph, name)
+        model.graph.output.extend(onnx.ValueInfoProto(name=each) for each in before)
+        serialised = model.SerializeToString()
+        guarded = Runtime(Session(serialised, name, dtype, guarded=True), scores)
+        rows, shape, trial = _find_batch(guarded, shape, dtype)
+        probes, _ = reference_outputs(Grouped(guarded, rows, vectorised=False), trial, dtype)
     except TooCostly as limit:
         raise InputError(
             f"one pass through {path} takes more than the limit of {limit}; "
@@ -44,27 +82,18 @@ def convert(path: Path, trust: bool) -> nn.Module:
             f"onnxruntime cannot run {path} ({cause(error).rpartition(' : ')[2]}){_unsupported(model)}; "
             "export it again with standard operators, at opset 7 or later"
         ) from error
-    try:
-        return Exported(first_faithful(_conversions(model, name, rows), x, expected), shape, dtype)
-    except InputError as error:
-        raise InputError(f"in {path}, {error}") from error
-    except Exception as error:
-        reason = cause(error)
-    try:
-        runtime = Runtime(serialised, name, fast=True)
-        fallback = first_faithful([runtime, Grouped(runtime, rows, vectorised=False)], x, expected)
-    except ValueError as error:
-        raise InputError(f"{path} gives different scores for the same input; export it in evaluation mode") from error
-    except Exception as error:
-        raise InputError(f"onnxruntime cannot optimise {path} ({cause(error)}); export it again") from error
-    warnings.warn(
-        f"{path.name} cannot be converted to torch ({reason}), so onnxruntime runs it on the CPU, without gradients; "
-        "for faster methods, pass the PyTorch model or export it without that operator",
-        NnrareWarning,
-        stacklevel=2,
-    )
     stored = sum(math.prod(tensor.dims) for tensor in model.graph.initializer)
-    return Exported(fallback, shape, dtype, multiply_adds=_USES_OF_A_WEIGHT * max(stored, len(serialised) // 4))
+    original = Original(
+        Session(serialised, name, dtype),
+        outputs=[scores, *before],
+        rows=rows,
+        cut=logits.final_heads(model.graph, before),
+        # These operators take their scale from the range of the whole batch.
+        alone=any(operator.startswith("DynamicQuantize") for operator in operators_in(model)),
+        probes=probes,
+        multiply_adds=_USES_OF_A_WEIGHT * max(stored, len(serialised) // 4),
+    )
+    return original, shape
 
 
 def _find_batch(reference: Runtime, shape: OpenShape, dtype: torch.dtype) -> tuple[int | None, OpenShape, Shape]:
@@ -86,16 +115,30 @@ def _find_batch(reference: Runtime, shape: OpenShape, dtype: torch.dtype) -> tup
     return None, shape, trial
 
 
-def _conversions(model: onnx.ModelProto, name: str, rows: int | None) -> Iterator[nn.Module]:
-    graph = rewrites.simplified(_graph(model, name))
+def _converted(model: onnx.ModelProto, name: str, original: Original) -> nn.Module:
+    """The first conversion that agrees with the original, both in a batch and for a single input.
+
+    Raises:
+        Exception: whatever was wrong with the last one.
+    """
+    scores, *before = original.outputs
+    graph = rewrites.simplified(Graph(list(read_nodes(model)), read_constants(model), name, scores, before))
+    failure: Exception
+    for candidate in _conversions(graph, original.rows):
+        try:
+            if original.agrees(candidate, original.probes) and original.agrees(candidate, original.probes[:1]):
+                return candidate
+            failure = ValueError("its scores differ from the original's")
+        except Exception as error:
+            failure = error
+    raise failure
+
+
+def _conversions(graph: Graph, rows: int | None) -> Iterator[nn.Module]:
     yield Program(graph)
     if rows is not None:
         yield Program(rewrites.with_free_batch(graph, rows))
     yield Grouped(Program(graph), rows, vectorised=True)
-
-
-def _graph(model: onnx.ModelProto, name: str) -> Graph:
-    return Graph(list(read_nodes(model)), read_constants(model), name, model.graph.output[0].name)
 
 
 def _unsupported(model: onnx.ModelProto) -> str:

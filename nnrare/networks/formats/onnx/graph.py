@@ -1,6 +1,7 @@
 """An ONNX graph as plain data, and the module that runs one."""
 
 import inspect
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -50,12 +51,21 @@ class Node:
 
 @dataclass(frozen=True, eq=False)
 class Graph:
-    """Nodes in an order in which they can run."""
+    """Nodes in an order in which they can run.
+
+    Attributes:
+        logits: values that a rewrite must keep, like the output, since they are compared with the original's.
+    """
 
     nodes: list[Node]
     constants: dict[str, Tensor]
     input: str
     output: str
+    logits: Sequence[str] = ()
+
+    @property
+    def kept(self) -> list[str]:
+        return [self.output, *self.logits]
 
 
 class Program(nn.Module):
@@ -66,17 +76,21 @@ class Program(nn.Module):
         self._constants = {f"constant{number}": name for number, name in enumerate(graph.constants)}
         for buffer, name in self._constants.items():
             self.register_buffer(buffer, graph.constants[name])
-        last_reader = {name: node for node in graph.nodes for name in node.inputs if name not in ("", graph.output)}
+        last_reader = {name: node for node in graph.nodes for name in node.inputs if name not in ("", *graph.kept)}
         self._steps = [
             (node, node.keywords(), [name for name in set(node.inputs) if last_reader.get(name) is node])
             for node in graph.nodes
         ]
 
     def forward(self, x: Tensor) -> Tensor:
+        return self.values([self._output], x)[0]
+
+    def values(self, names: Sequence[str], x: Tensor) -> list[Tensor]:
+        """Any of the graph's output and its logits."""
         values = {name: getattr(self, buffer) for buffer, name in self._constants.items()}
         values[self._input] = x
         for node, keywords, finished in self._steps:
             node.run(values, keywords)
             for name in finished:
                 del values[name]
-        return values[self._output]
+        return [values[name] for name in names]

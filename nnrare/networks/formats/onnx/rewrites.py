@@ -43,7 +43,7 @@ def with_free_batch(graph: Graph, rows: int) -> Graph:
 
 
 def _pruned(graph: Graph) -> Graph:
-    needed, nodes = {graph.output}, []
+    needed, nodes = set(graph.kept), []
     for node in reversed(graph.nodes):
         if needed.intersection(node.outputs):
             nodes.append(node)
@@ -89,7 +89,11 @@ def _two_class_softmax(graph: Graph) -> Graph:
 
 def _without_renormalising(graph: Graph) -> Graph:
     """scikit-learn divides a softmax by its sum, which changes nothing but hides the head."""
-    summed = {node.outputs[-1] for node in graph.nodes if node.attributes.get("post_transform") == "SOFTMAX"}
+    summed = {
+        node.outputs[0]
+        for node in graph.nodes
+        if node.operator == "Softmax" and node.attributes.get("axis", 1) in (1, -1)
+    }
     nodes = [
         replace(node, operator="Identity", attributes={})
         if node.operator == "Normalizer" and node.attributes.get("norm") == "L1" and node.inputs[0] in summed
@@ -100,7 +104,7 @@ def _without_renormalising(graph: Graph) -> Graph:
 
 
 def _fused(graph: Graph, fusion: Fusion) -> Graph:
-    readers = Counter([graph.output, *(name for node in graph.nodes for name in node.inputs)])
+    readers = Counter([*graph.kept, *(name for node in graph.nodes for name in node.inputs)])
     constants = dict(graph.constants)
     nodes: dict[str, Node] = {}
     for node in graph.nodes:

@@ -2,6 +2,8 @@
 
 import re
 import threading
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import onnxruntime
@@ -9,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from nnrare import limits
+from nnrare.networks.heads import apply_heads
 
 _FATAL_ONLY = 4
 # Grow by what is asked for, instead of doubling.
@@ -24,39 +27,51 @@ class TooCostly(Exception):
     """One pass of a reference is past a limit. The message says which."""
 
 
-class Runtime(nn.Module):
-    """It has no gradients, and computes on the CPU wherever its input lies.
+class Session:
+    """A serialised model with one input. It computes on the CPU and in its own type, whatever it is given.
 
     Args:
-        model: a serialised model with one input and one output.
-        fast: optimise the graph and use torch's number of threads. A reference is run as written, within
-            the limits on a pass.
+        guarded: run the graph as written, within the limits on a pass. Otherwise it is optimised as by default,
+            and uses torch's number of threads.
     """
 
-    def __init__(self, model: bytes, input_name: str, fast: bool) -> None:
-        super().__init__()
-        self._arguments = (model, input_name, fast)
+    def __init__(self, model: bytes, input_name: str, dtype: torch.dtype, guarded: bool = False) -> None:
+        self._model, self._input, self.dtype, self._guarded = model, input_name, dtype, guarded
+        self._session: Any = None
+        self._threads, self._pooled = 0, False
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Session":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Session, (self._model, self._input, self.dtype, self._guarded)
+
+    def run(self, names: Sequence[str], x: Tensor) -> list[Tensor]:
+        threads = 1 if self._guarded else torch.get_num_threads()
+        if threads != self._threads:
+            self._session, self._threads = self._open(threads), threads
+        feed = {self._input: x.detach().cpu().to(self.dtype).contiguous().numpy()}
+        outputs = self._run_within_limits(names, feed) if self._guarded else self._session.run(names, feed)
+        return [torch.from_numpy(output) for output in outputs]
+
+    def _open(self, threads: int) -> Any:
         options = onnxruntime.SessionOptions()
         options.log_severity_level = _FATAL_ONLY
-        options.intra_op_num_threads = torch.get_num_threads() if fast else 1
+        options.intra_op_num_threads = threads
         # Otherwise four bytes of the model could send it to the reader of another format, past every check.
         options.add_session_config_entry("session.load_model_format", "ONNX")
-        self._pooled = False
-        if not fast:
-            options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
+        arguments = {"providers": ["CPUExecutionProvider"], "enable_fallback": False}
+        if self._guarded:
             # The weights take room too, once as stored and once as packed for the processor.
-            self._pooled = _cap_memory(options, limits.ONNX_PASS_BYTES.most + 2 * len(model))
-        self._session = onnxruntime.InferenceSession(
-            model, options, providers=["CPUExecutionProvider"], enable_fallback=False
-        )
+            self._pooled = _cap_memory(options, limits.ONNX_PASS_BYTES.most + 2 * len(self._model))
+        else:
+            # A graph that the optimiser rejects can only be deployed as written.
+            with suppress(Exception):
+                return onnxruntime.InferenceSession(self._model, options, **arguments)
+        options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
+        return onnxruntime.InferenceSession(self._model, options, **arguments)
 
-    def forward(self, x: Tensor) -> Tensor:
-        _, name, fast = self._arguments
-        feed = {name: x.detach().cpu().contiguous().numpy()}
-        (scores,) = self._session.run(None, feed) if fast else self._run_within_limits(feed)
-        return torch.from_numpy(scores).to(x.device)
-
-    def _run_within_limits(self, feed: dict[str, Any]) -> list[Any]:
+    def _run_within_limits(self, names: Sequence[str], feed: dict[str, Any]) -> list[Any]:
         options = onnxruntime.RunOptions()
         options.log_severity_level = _FATAL_ONLY
         if self._pooled:
@@ -65,7 +80,7 @@ class Runtime(nn.Module):
         timer.start()
         try:
             # Copied, since they would keep their part of the pool from being returned.
-            return [output.copy() for output in self._session.run(None, feed, options)]
+            return [output.copy() for output in self._session.run(names, feed, options)]
         except Exception as error:
             if _STOPPED in str(error):
                 raise TooCostly(f"{limits.ONNX_PASS_SECONDS} seconds") from error
@@ -75,8 +90,28 @@ class Runtime(nn.Module):
         finally:
             timer.cancel()
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Runtime, self._arguments
+
+class Runtime(nn.Module):
+    """One output of a session, as a module without gradients.
+
+    Args:
+        heads: applied to that output in torch, where scoring can see them and read the logits before them.
+        batched: the input has a batch axis.
+    """
+
+    def __init__(self, session: Session, output: str, heads: tuple[str, ...] = (), batched: bool = True) -> None:
+        super().__init__()
+        self._session, self._output, self._heads, self._batched = session, output, heads, batched
+
+    def forward(self, x: Tensor) -> Tensor:
+        (scores,) = self.values([self._output], x)
+        if x.dtype != self._session.dtype:
+            scores = scores.to(x.dtype)
+        scores = scores.to(x.device)
+        return apply_heads(self._heads, scores.reshape(len(x) if self._batched else 1, -1)) if self._heads else scores
+
+    def values(self, names: Sequence[str], x: Tensor) -> list[Tensor]:
+        return self._session.run(names, x)
 
 
 def _cap_memory(options: onnxruntime.SessionOptions, most: int) -> bool:

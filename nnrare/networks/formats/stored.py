@@ -1,0 +1,93 @@
+"""Which files a name for some weights stands for: `FILE#KEY`, a Hugging Face folder, an index and its shards."""
+
+import json
+import os
+import re
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from nnrare import limits
+from nnrare.errors import InputError
+from nnrare.files import readable_file, unreadable
+
+_INDEX = ".index.json"
+# In the order in which Hugging Face's libraries look for them.
+_IN_A_FOLDER = ("model.safetensors", f"model.safetensors{_INDEX}", "pytorch_model.bin", f"pytorch_model.bin{_INDEX}")
+# Short numbers alone are not enough, since fold-1-of-5 is a whole model.
+_SHARD = re.compile(r"(.*?(?:\D(?=\d{5})|(?:shard|part)[-_]?))(\d{1,5})([-_]of[-_](\d{1,5})\D*)")
+# The index of a model with a hundred thousand tensors takes a tenth of this.
+_INDEX_BYTES = limits.Limit(100_000_000, "bytes")
+
+
+@dataclass(frozen=True)
+class Index:
+    """The shard that holds each tensor, by the tensor's name."""
+
+    path: Path
+    places: dict[str, Path]
+    metadata: dict[str, str]
+
+    @property
+    def shards(self) -> list[Path]:
+        return sorted(set(self.places.values()))
+
+
+def locate(source: str | Path) -> tuple[Path, str | None]:
+    """The file that is named, and the key after `#`, if there is one. A file whose own name has a `#` comes first."""
+    name, key = os.path.expanduser(source), None
+    before, mark, after = name.rpartition("#")
+    if mark and not os.path.exists(name) and os.path.exists(before):
+        name, key = before, after
+    inside = (Path(name, each) for each in _IN_A_FOLDER)
+    return next((file for file in inside if os.path.lexists(file)), Path(name)), key
+
+
+def is_index(path: Path) -> bool:
+    return path.name.endswith(".json") and ".index." in path.name
+
+
+def index_of(path: Path) -> Index | None:
+    """The index that this file is, or one beside it that lists it among several shards."""
+    if is_index(path):
+        return _read_index(path)
+    for neighbour in sorted(filter(is_index, path.parent.glob("*.json"))):
+        with suppress(InputError):
+            index = _read_index(neighbour)
+            if path in index.shards and len(index.shards) > 1:
+                return index
+    return None
+
+
+def shards_of(path: Path) -> list[Path]:
+    """All the files that hold the weights of which this file is the whole, a shard or the index. Some may be absent."""
+    if index := index_of(path):
+        return index.shards
+    if not (match := _SHARD.fullmatch(path.name)):
+        return [path]
+    start, number, end, count = match.groups()
+    width = len(number) if number.startswith("0") else 0
+    shards = [path.with_name(f"{start}{each:0{width}}{end}") for each in range(max(int(count), int(number)) + 1)]
+    # Some writers count from zero, and then stop at the stated number or one short of it.
+    if not shards[0].exists():
+        return shards[1:]
+    return shards if shards[-1].exists() else shards[:-1]
+
+
+def other_files(path: Path) -> list[Path]:
+    index = index_of(path)
+    return [file for file in [*([index.path] if index else []), *shards_of(path)] if file != path]
+
+
+def _read_index(path: Path) -> Index:
+    _INDEX_BYTES.check(readable_file(path).stat().st_size, f"{path} holds", "pass the index of a model's shards")
+    try:
+        contents = json.loads(path.read_bytes())
+        places = {name: path.parent / file for name, file in contents["weight_map"].items()}
+        metadata = {key: value for key, value in (contents.get("metadata") or {}).items() if isinstance(value, str)}
+        whole = places and not any("\0" in str(file) for file in places.values())
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
+        whole = False
+    if not whole:
+        raise unreadable(path, "an index of shards")
+    return Index(path, places, metadata)

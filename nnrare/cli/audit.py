@@ -62,7 +62,7 @@ def command(**given: Any) -> int:
 
         from nnrare.laws import parse_noise
         from nnrare.study.audit import Audit
-        from nnrare.study.origins import Model
+        from nnrare.study.origins import Model, full_paths
         from nnrare.study.place import Place
         from nnrare.study.threads import fixed_threads
 
@@ -78,6 +78,7 @@ def command(**given: Any) -> int:
                 settings=settings,
                 gate=gate,
                 place=place,
+                paths=full_paths(source.files),
                 **{name: given[name] for name in ("index", "clip", "normalize", "method")},
             )
             talk.warn(audit.accuracy.warnings)

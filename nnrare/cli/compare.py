@@ -1,5 +1,6 @@
 """nnrare compare"""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,7 +10,7 @@ from click.core import ParameterSource
 
 from nnrare.cli import options
 from nnrare.cli.console import console, show_answer
-from nnrare.cli.outputs import writable
+from nnrare.cli.outputs import writable, write_each
 
 if TYPE_CHECKING:
     from nnrare.datasets import CleanAccuracy
@@ -65,12 +66,17 @@ def command(
     from nnrare.report.comparison_files import check_destination
     from nnrare.study.comparison import compare, without_sign_off
 
-    for path in outs:
-        check_destination(path)
-        writable({"--out": str(path)}, options.Source.among(network).files)
-    model = network["model"]
+    model, inputs = network["model"], list(options.Source.among(network).files.items())
     if problem is None and model and is_named(model) and not Path(model).exists():
         problem = network.pop("model")
+    if problem:
+        # A named problem's options may be files, as in box:covariance=c.csv.
+        inputs += [("--problem", problem), *(("the problem's file", name) for name in re.findall("=([^,]+)", problem))]
+    paths = list(dict.fromkeys(outs))
+    for path in paths:
+        check_destination(path)
+    numbered = {"--out" + f" number {number}" * (len(paths) > 1): str(path) for number, path in enumerate(paths, 1)}
+    writable(numbered, [(role, name.strip()) for role, name in inputs if name])
     with console() as talk, blaming_user_code(problem or ""):
         if problem is None:
             posed, fit = _classifier(**network)
@@ -95,8 +101,7 @@ def command(
         comparison = replace(comparison, notes=(*comparison.notes, *fit.warnings))
         comparison = without_sign_off(comparison, fit.doubts)
     show_answer(comparison, as_json)
-    for path in outs:
-        comparison.save(path)
+    write_each((comparison.save, path) for path in paths)
 
 
 def _classifier(

@@ -25,7 +25,7 @@ def command(file: str, report: str | None, csv: str | None, as_json: bool) -> No
         results = read_results(file)
         if report is None and csv is None and not as_json:
             report = str(Path(file).with_suffix(".html"))
-        table, page = writable({"--csv": csv, "--report": report}, {"the result file": file})
+        table, page = writable({"--csv": csv, "--report": report}, results.sources)
     hand_over(results, as_json=as_json, csv=table, page=page)
     if page:
         say(f"nnrare: wrote {page}")

@@ -16,6 +16,7 @@ from nnrare.report.canvas import BLUE, FIGURE_SUFFIXES, RED, canvas
 from nnrare.report.comparison import heading
 from nnrare.stats.normal import two_sided
 from nnrare.study.export import inert
+from nnrare.study.overwriting import require_no_input
 from nnrare.writing import replacing
 
 if TYPE_CHECKING:
@@ -37,6 +38,7 @@ def check_destination(path: Path) -> None:
 
 def save_comparison(comparison: "Comparison", path: Path) -> None:
     check_destination(path)
+    require_no_input(path, [], "the comparison")
     suffix = path.suffix.lower()
     if suffix in FIGURE_SUFFIXES:
         return _save_figure(comparison, path)

@@ -21,6 +21,7 @@ from nnrare.report import phrases, plots, text
 from nnrare.report.headline import headline
 from nnrare.report.panels import panels, telling_features
 from nnrare.result import STATUS_MEANINGS
+from nnrare.study.overwriting import require_no_input
 from nnrare.study.results import Results
 from nnrare.study.rows import STANDINGS, Row
 from nnrare.text import plain
@@ -38,7 +39,9 @@ def write_report(results: Results, path: str | Path) -> None:
     """Write the page for what `audit_dataset` or `read_results` returned."""
     if not isinstance(results, Results):
         raise InputError(f"a report needs what audit_dataset or read_results returns, not a {type(results).__name__}")
-    path, page = Path(path).expanduser(), render(results)
+    path = Path(path).expanduser()
+    require_no_input(path, results.sources, "the page")
+    page = render(results)
     with replacing(path) as file:
         file.write(page)
 

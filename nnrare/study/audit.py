@@ -28,7 +28,8 @@ from nnrare.settings import DEFAULT_RTOL, Settings, find_device
 from nnrare.study.auditor import Auditor, Outcome, Plan, Task, failed
 from nnrare.study.gate import Gate
 from nnrare.study.header import Header
-from nnrare.study.origins import Model, as_data, as_model
+from nnrare.study.origins import Model, as_data, as_model, full_paths
+from nnrare.study.overwriting import require_no_input
 from nnrare.study.place import Place
 from nnrare.study.results import Results
 from nnrare.study.rows import Row
@@ -70,6 +71,10 @@ def audit_dataset(
         scheduler: the address of a running Dask scheduler, instead.
         clip, normalize, method, progress, **settings: as for `audit`.
     """
+    paths = full_paths({"MODEL": model, "--data": data, "--labels": labels})
+    if out is not None:
+        out = Path(out).expanduser()
+        require_no_input(out, paths.items(), "out", resumed=True)
     audit = Audit(
         as_model(model),
         *as_data(data, labels),
@@ -81,10 +86,11 @@ def audit_dataset(
         settings=make_settings(settings),
         gate=gate,
         place=Place(workers=workers, scheduler=scheduler),
+        paths=paths,
     )
     for warning in audit.accuracy.warnings:
         warnings.warn(warning, NnrareWarning, stacklevel=2)
-    return audit.run(out=None if out is None else Path(out).expanduser(), progress=progress)
+    return audit.run(out=out, progress=progress)
 
 
 class Audit:
@@ -104,8 +110,10 @@ class Audit:
         settings: Settings,
         gate: Gate | None,
         place: Place,
+        paths: dict[str, str],
     ) -> None:
         self.model, self.data, self.data_name, self.place = model, data, data_name, place
+        self._paths = paths
         self.indices = select(index, len(data), len(noises))
         self.plan = Plan(
             laws={law.spec: law for law in map(as_law, noises)},
@@ -261,6 +269,7 @@ class Audit:
             notes=list(notes),
             warnings=list(accuracy.warnings),
             doubts=list(accuracy.doubts),
+            paths=self._paths,
         )
 
 

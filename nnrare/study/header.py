@@ -26,6 +26,7 @@ class Header:
         notes: what was guessed or converted while loading.
         warnings: what looks wrong with the model's outputs, the labels or the preprocessing.
         doubts: those of the warnings that put the task in doubt. With any, every result is unreliable.
+        paths: where the model, its weights, the data and the labels lay, by option, so that no output replaces them.
     """
 
     version: str
@@ -41,6 +42,7 @@ class Header:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
+    paths: dict[str, str] = field(default_factory=dict)
 
     @property
     def indices(self) -> list[int]:

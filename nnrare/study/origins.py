@@ -1,7 +1,8 @@
 """A model or a data set, with its name and its hash, whether it came as a file or as an object."""
 
 import hashlib
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -17,6 +18,7 @@ from nnrare.datasets.dataset import ArraySource
 from nnrare.datasets.labels import attach_labels
 from nnrare.errors import InputError
 from nnrare.networks import load_model, model_fingerprint
+from nnrare.networks.formats import user_code
 
 
 @dataclass(frozen=True)
@@ -97,6 +99,16 @@ def as_data(data: Any, labels: Any) -> tuple[Dataset, str]:
     if source.labels is not None and set(np.unique(source.labels)) == {-1, 1}:
         attach_labels(source, source.labels, Path("labels"))
     return Dataset(source, rescale=False), f"an array of {len(source):,} inputs"
+
+
+def full_paths(names: Mapping[str, Any]) -> dict[str, str]:
+    """Those of these values that name files, in a form that holds in any working folder."""
+    paths = {}
+    for role, name in names.items():
+        if isinstance(name, str | Path):
+            importable = (reference := user_code.parse(name)) and reference.file is None
+            paths[role] = str(name) if importable else str(Path(os.path.expanduser(name)).absolute())
+    return paths
 
 
 def _array(values: Any) -> np.ndarray:

@@ -15,6 +15,7 @@ from typing import Any, BinaryIO
 
 from nnrare.errors import InputError, NnrareWarning
 from nnrare.study.header import FORMAT, Header
+from nnrare.study.overwriting import RESULT_SIGNATURE
 from nnrare.study.pictures import Pictures
 from nnrare.study.results import Results
 from nnrare.study.rows import Row
@@ -22,7 +23,7 @@ from nnrare.study.schema import HEADER, RESULT, matches
 from nnrare.study.selection import selection_text
 
 # How nnrare starts each kind of line. Inside a JSON string the quotes would be escaped, so no user's text holds these.
-_SIGNATURE = b'{"nnrare":"audit",'
+_SIGNATURE = RESULT_SIGNATURE
 _RESULT_START = b'{"index":'
 # Files that are easily taken for result files, by how they start.
 _LOOKALIKES = {
@@ -45,19 +46,11 @@ def read_results(path: str | Path) -> Results:
             header = read_header(file, path)
             if header is None:
                 raise InputError(f"{path} is empty, or ends within its first line; run the audit with --out again")
-            results = Results(header)
+            results = Results(header, folder=path.absolute().parent)
             read_rows(file, path, results)
     except OSError as error:
         raise InputError(f"{path} cannot be read ({error.strerror}); check the path") from error
     return results
-
-
-def is_result_file(path: Path) -> bool:
-    with suppress(OSError):
-        if path.is_file():
-            with path.open("rb") as file:
-                return file.read(len(_SIGNATURE)) == _SIGNATURE
-    return False
 
 
 def read_header(file: BinaryIO, path: Path) -> Header | None:

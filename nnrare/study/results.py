@@ -12,6 +12,7 @@ from nnrare.errors import InputError
 from nnrare.study.export import write_csv
 from nnrare.study.gate import Verdict, judge
 from nnrare.study.header import FORMAT, Header
+from nnrare.study.overwriting import require_no_input
 from nnrare.study.pictures import Pictures
 from nnrare.study.rows import Row, worst_first
 from nnrare.study.summary import WORST, Summary, at_risk, summarize
@@ -22,10 +23,13 @@ class Results:
 
     Pictures are kept only for the worst inputs and the first that are wrong without noise, so that neither memory
     nor a result file grows with them.
+
+    Args:
+        folder: that of the result file which these are read from.
     """
 
-    def __init__(self, header: Header, indices: list[int] | None = None) -> None:
-        self.header = header
+    def __init__(self, header: Header, indices: list[int] | None = None, folder: Path | None = None) -> None:
+        self.header, self._folder = header, folder
         self.indices = header.indices if indices is None else indices
         self.noises = header.noises
         self._rows: dict[str, dict[int, Row]] = {noise: {} for noise in self.noises}
@@ -53,6 +57,18 @@ class Results:
     def missing(self) -> int:
         """How many results an interrupted audit has yet to give."""
         return len(self.indices) * len(self.noises) - len(self)
+
+    @property
+    def sources(self) -> list[tuple[str, str]]:
+        """The role and the name of everything that the audit may have read.
+
+        Older headers have only the names as they were typed, and a folder may have moved with its result file in it.
+        """
+        model, *weights = self.header.model["name"].split(" with ")
+        typed = [("MODEL", self.header.model["name"]), ("MODEL", model), *(("--weights", name) for name in weights)]
+        typed.append(("--data", self.header.data["name"]))
+        beside = [(role, str(self._folder / name)) for role, name in typed] if self._folder else []
+        return list(dict.fromkeys([*self.header.paths.items(), *typed, *beside]))
 
     def row(self, index: int, noise: str | None = None) -> Row | None:
         """One input's result, if it has finished. Here and below, the noise level defaults to the first."""
@@ -106,7 +122,9 @@ class Results:
         return {**self.overview(), "results": list(self.records())}
 
     def to_csv(self, path: str | Path) -> None:
-        write_csv(self.records(), self.header.class_names, Path(path).expanduser())
+        path = Path(path).expanduser()
+        require_no_input(path, self.sources, "the table")
+        write_csv(self.records(), self.header.class_names, path)
 
     def __repr__(self) -> str:
         return f"Results({len(self.indices)} inputs at {', '.join(self.noises)})"

@@ -79,6 +79,7 @@ RESULT: dict[str, Any] = {
 HEADER = {
     **dict.fromkeys(("version", "started", "inputs"), str),
     **{name: [str] for name in ("notes", "warnings")},
+    "paths": (lambda paths: type(paths) is dict and matches(list(paths.values()), [str]), None),
     "doubts": ([str], None),
     "noises": lambda noises: matches(noises, [str]) and 0 < len(noises) == len(set(noises)),
     "model": {"name": str, "sha256": str},

@@ -85,6 +85,13 @@ def test_a_classifier_with_one_logit_is_not(model, count, labels):
     assert check(model, uniform(count), labels).warnings == []
 
 
+def test_an_output_fitted_to_zero_and_one_has_its_threshold_at_a_half():
+    labels = np.arange(100) % 2
+    x = 0.2 * uniform(100) + labels[:, None]
+    assert doubt(lone(0), x, labels).endswith("subtracts 0.5")
+    assert check(lone(-0.5), x, labels).warnings == []
+
+
 def test_one_input_in_python_is_doubted_only_where_it_cannot_be_a_logit():
     def warning(model):
         network = prepare(model, (3,), torch.device("cpu"))

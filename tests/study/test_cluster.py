@@ -67,9 +67,9 @@ def test_a_schedulers_workers_need_none_of_the_clients_files(scheduler, tmp_path
     (tmp_path / "net.py").write_text(code)
     monkeypatch.chdir(tmp_path)  # the worker began in another folder, where this relative path means nothing
     x, gate = inputs_failing_with([0.1, 0.2, 0.3]), nnrare.Gate(0.25)
-    there = nnrare.audit_dataset("net.py:Net", x, NOISE, scheduler=scheduler, gate=gate, **OPTIONS)
+    there = nnrare.audit_dataset("net.py:Net", x, NOISE, labels=[0] * 3, scheduler=scheduler, gate=gate, **OPTIONS)
     assert numbers(there.records()) == numbers(
-        nnrare.audit_dataset("net.py:Net", x, NOISE, gate=gate, **OPTIONS).records()
+        nnrare.audit_dataset("net.py:Net", x, NOISE, labels=[0] * 3, gate=gate, **OPTIONS).records()
     )
     with Client(scheduler, set_as_default=False) as client:
         (plugins,) = client.run(lambda dask_worker: list(dask_worker.plugins)).values()
@@ -87,7 +87,7 @@ def test_an_input_that_kills_its_worker_is_an_error_and_harms_no_other(scheduler
 
     x = inputs_failing_with([0.1] * 4)
     x[1, 1] = 1e9
-    results = nnrare.audit_dataset(Deadly(), x, NOISE, scheduler=scheduler, **OPTIONS)
+    results = nnrare.audit_dataset(Deadly(), x, NOISE, labels=[0] * 4, scheduler=scheduler, **OPTIONS)
     assert [row.standing for row in results] == ["guaranteed", "error", "guaranteed", "guaranteed"]
     assert "died" in results.row(1).error
 

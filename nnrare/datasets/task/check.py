@@ -10,7 +10,7 @@ from scipy.special import bdtr
 
 from nnrare.datasets.dataset import Dataset
 from nnrare.datasets.preprocessing import Normalization
-from nnrare.datasets.task.lone_output import lone_output_doubt
+from nnrare.datasets.task.lone_output import lone_output_doubt, threshold_at_half
 from nnrare.datasets.task.numbering import numbering_causes
 from nnrare.datasets.task.sample import (
     CLEAR_CHANCE,
@@ -81,13 +81,14 @@ def _diagnose(sample: Sample) -> tuple[str | None, bool]:
     """The best explanation of whatever is wrong, and whether it puts the task in doubt."""
     misfit, regressor = _class_misfit(sample), lone_output_doubt(sample)
     causes = [cause for cause in numbering_causes(sample) if misfit or sample.improves(cause.right)]
+    causes += filter(None, [threshold_at_half(sample)])
     # Where the classes do not fit, no scaling can mend it.
     scaling = None if misfit else better_scaling(sample)
     best = max([*causes, *filter(None, [scaling])], key=lambda cause: cause.right.mean(), default=None)
     if best is None and regressor:
         return regressor, True
     if misfit:
-        unknown = "check that they belong together, and that the labels are classes and not a regressor's targets"
+        unknown = "check that they belong together, and that the labels number classes and are no regressor's targets"
         if sample.dataset.class_names:
             unknown = "give the model's own class numbers as the labels, or as the folders' names"
         return f"{misfit}; {best.text if best else unknown}", True

@@ -5,13 +5,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 from torch import Tensor
 
-from nnrare.datasets.task.sample import Sample
+from nnrare.datasets.task.sample import Cause, Sample, clearly_better
 
 if TYPE_CHECKING:
     from nnrare.networks import Network
 
 # The odds that a larger logit stands for overflow float32, so no training loss asks for one.
 _LARGEST_LOGIT = 88.0
+# An output this close to its label is nearer to it than to the threshold between the two labels.
+_NEAR_LABEL = 0.25
 
 
 def logit_doubt(network: "Network", scores: Tensor) -> str | None:
@@ -38,6 +40,21 @@ def lone_output_doubt(sample: Sample) -> str | None:
     if vouched:
         return None
     return _warning(seen, "" if labelled else "give labelled data of both classes, or ")
+
+
+def threshold_at_half(sample: Sample) -> Cause | None:
+    """A lone output that was fitted to the labels 0 and 1 themselves. Logits would stray much further from them."""
+    if not (sample.network.bare_output and np.median(np.abs(sample.last_scores - sample.labels)) < _NEAR_LABEL):
+        return None
+    right = (sample.last_scores > 0.5) == sample.labels
+    if not clearly_better(right, sample.right):
+        return None
+    return Cause(
+        f"the model's one output lies near the labels 0 and 1, and is no logit: a threshold of 0.5 gets "
+        f"{right.mean():.0%} of {len(sample):,} clean inputs right, against {sample.right.mean():.0%} at 0; "
+        "wrap the model in a module that subtracts 0.5",
+        right,
+    )
 
 
 def _warning(seen: str, with_data: str = "") -> str:

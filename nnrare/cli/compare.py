@@ -1,14 +1,19 @@
 """nnrare compare"""
 
+import re
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 from click.core import ParameterSource
 
 from nnrare.cli import options
 from nnrare.cli.console import console, show_answer
-from nnrare.cli.outputs import writable
+from nnrare.cli.outputs import writable, write_each
+
+if TYPE_CHECKING:
+    from nnrare.datasets import CleanAccuracy
 
 
 @click.command()
@@ -59,20 +64,26 @@ def command(
     """
     from nnrare.problems.loading import blaming_user_code, is_named, load_problem
     from nnrare.report.comparison_files import check_destination
-    from nnrare.study.comparison import compare
+    from nnrare.study.comparison import compare, without_sign_off
 
-    for path in outs:
-        check_destination(path)
-        writable({"--out": str(path)}, options.Source.among(network).files)
-    model = network["model"]
+    model, inputs = network["model"], list(options.Source.among(network).files.items())
     if problem is None and model and is_named(model) and not Path(model).exists():
         problem = network.pop("model")
+    if problem:
+        # A named problem's options may be files, as in box:covariance=c.csv.
+        inputs += [("--problem", problem), *(("the problem's file", name) for name in re.findall("=([^,]+)", problem))]
+    paths = list(dict.fromkeys(outs))
+    for path in paths:
+        check_destination(path)
+    numbered = {"--out" + f" number {number}" * (len(paths) > 1): str(path) for number, path in enumerate(paths, 1)}
+    writable(numbered, [(role, name.strip()) for role, name in inputs if name])
     with console() as talk, blaming_user_code(problem or ""):
         if problem is None:
-            posed = _classifier(**network)
+            posed, fit = _classifier(**network)
         else:
             _refuse_given(list(network))
             posed = {"target": load_problem(problem), "title": problem}
+            fit = None
         comparison = compare(
             **posed,
             methods=methods or None,
@@ -86,17 +97,21 @@ def command(
             device=device,
             progress=talk.progress,
         )
+    if fit:
+        comparison = replace(comparison, notes=(*comparison.notes, *fit.warnings))
+        comparison = without_sign_off(comparison, fit.doubts)
     show_answer(comparison, as_json)
-    for path in outs:
-        comparison.save(path)
+    write_each((comparison.save, path) for path in paths)
 
 
-def _classifier(index: int, noise: str, clip: Any, normalize: Any, **source: Any) -> dict[str, Any]:
+def _classifier(
+    index: int, noise: str, clip: Any, normalize: Any, **source: Any
+) -> tuple[dict[str, Any], "CleanAccuracy"]:
     origin = options.Source(**source)
-    data = origin.load_data()
+    data, model = origin.load_data(), origin.load_model()
     name = Path(origin.model).name if origin.model else "the bundled network"
-    return {
-        "target": origin.load_model(),
+    posed = {
+        "target": model,
         "x": data.input(index),
         "noise": noise,
         "label": data.label(index),
@@ -104,6 +119,7 @@ def _classifier(index: int, noise: str, clip: Any, normalize: Any, **source: Any
         "normalize": normalize,
         "title": f"{name}, input {index}, {noise}{', clipped' if clip else ''}",
     }
+    return posed, options.check_task(model, data, index, clip, normalize)
 
 
 def _refuse_given(names: list[str]) -> None:

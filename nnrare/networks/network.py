@@ -41,6 +41,7 @@ class Network:
     Attributes:
         dtype, output_dtype: the types that the model takes and gives.
         floored: a final ReLU was removed, so the model itself sees every negative score as zero.
+        bare_output: the model has one output and no sigmoid or tanh after it, so it may not be a logit at all.
         differentiable: gradients reach the input.
         cost: multiply-adds for one input.
         activations: values computed for one input, which is about what a gradient keeps in memory.
@@ -54,6 +55,7 @@ class Network:
     dtype: torch.dtype
     output_dtype: torch.dtype
     floored: bool
+    bare_output: bool
     differentiable: bool
     cost: float
     activations: int
@@ -157,6 +159,7 @@ def _prepare(model: nn.Module, shape: tuple[int, ...], device: torch.device, dty
         dtype=runner.dtype,
         output_dtype=outputs.dtype,
         floored=scoring.floored,
+        bare_output=outputs.shape[1] == 1 and scoring.function is runner,
         differentiable=differentiable,
         cost=float(max(record.multiply_adds, hidden_cost, features)),
         activations=features + record.activations,

@@ -4,6 +4,7 @@ import html
 from bisect import insort
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from nnrare.errors import InputError
 from nnrare.study.export import write_csv
 from nnrare.study.gate import Verdict, judge
 from nnrare.study.header import FORMAT, Header
+from nnrare.study.overwriting import require_no_input
 from nnrare.study.pictures import Pictures
 from nnrare.study.rows import Row, worst_first
 from nnrare.study.summary import WORST, Summary, at_risk, summarize
@@ -21,10 +23,13 @@ class Results:
 
     Pictures are kept only for the worst inputs and the first that are wrong without noise, so that neither memory
     nor a result file grows with them.
+
+    Args:
+        folder: that of the result file which these are read from.
     """
 
-    def __init__(self, header: Header, indices: list[int] | None = None) -> None:
-        self.header = header
+    def __init__(self, header: Header, indices: list[int] | None = None, folder: Path | None = None) -> None:
+        self.header, self._folder = header, folder
         self.indices = header.indices if indices is None else indices
         self.noises = header.noises
         self._rows: dict[str, dict[int, Row]] = {noise: {} for noise in self.noises}
@@ -32,7 +37,7 @@ class Results:
 
     def add(self, row: Row, pictures: Mapping[str, Any] | None = None) -> bool:
         """Take a row, in place of any earlier one, and say whether its pictures are worth keeping."""
-        self._rows[row.noise][row.index] = row
+        self._rows[row.noise][row.index] = row.doubted() if self.header.doubts else row
         if pictures is None:
             return False
         kept = self._pictured[row.noise, at_risk(row)]
@@ -53,6 +58,18 @@ class Results:
         """How many results an interrupted audit has yet to give."""
         return len(self.indices) * len(self.noises) - len(self)
 
+    @property
+    def sources(self) -> list[tuple[str, str]]:
+        """The role and the name of everything that the audit may have read.
+
+        Older headers have only the names as they were typed, and a folder may have moved with its result file in it.
+        """
+        model, *weights = self.header.model["name"].split(" with ")
+        typed = [("MODEL", self.header.model["name"]), ("MODEL", model), *(("--weights", name) for name in weights)]
+        typed.append(("--data", self.header.data["name"]))
+        beside = [(role, str(self._folder / name)) for role, name in typed] if self._folder else []
+        return list(dict.fromkeys([*self.header.paths.items(), *typed, *beside]))
+
     def row(self, index: int, noise: str | None = None) -> Row | None:
         """One input's result, if it has finished. Here and below, the noise level defaults to the first."""
         return self._rows[self._noise(noise)].get(index)
@@ -72,7 +89,8 @@ class Results:
     def verdicts(self) -> list[Verdict]:
         """The gate's answer at each noise level; none without a gate."""
         gate = self.header.gate
-        return [judge(gate, noise, self.rows(noise), len(self.indices)) for noise in self.noises] if gate else []
+        verdicts = [judge(gate, noise, self.rows(noise), len(self.indices)) for noise in self.noises] if gate else []
+        return [replace(verdict, passed=False) for verdict in verdicts] if self.header.doubts else verdicts
 
     @property
     def passed(self) -> bool | None:
@@ -91,6 +109,7 @@ class Results:
         return {
             "format": FORMAT,
             "warnings": [*self.header.warnings, *self.header.notes],
+            "doubts": list(self.header.doubts),
             "clean_accuracy": self.header.accuracy,
             "class_names": self.header.class_names,
             "missing": self.missing,
@@ -103,7 +122,9 @@ class Results:
         return {**self.overview(), "results": list(self.records())}
 
     def to_csv(self, path: str | Path) -> None:
-        write_csv(self.records(), self.header.class_names, Path(path).expanduser())
+        path = Path(path).expanduser()
+        require_no_input(path, self.sources, "the table")
+        write_csv(self.records(), self.header.class_names, path)
 
     def __repr__(self) -> str:
         return f"Results({len(self.indices)} inputs at {', '.join(self.noises)})"

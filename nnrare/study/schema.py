@@ -52,10 +52,17 @@ _ANSWER = {
     "log10_interval": _pair(_LOG10),
 }
 
-RESULT = {
+
+def _is_confirmation(value: Any) -> bool:
+    """An answer, with any of a result's other fields."""
+    return matches(value, _ANSWER) and all(matches(value[key], RESULT[key]) for key in value.keys() & RESULT.keys())
+
+
+RESULT: dict[str, Any] = {
     **_ANSWER,
     **dict.fromkeys(("index", "evaluations", "samples", "hits"), _count),
-    **dict.fromkeys(("label", "prediction"), (_count, None)),
+    "label": (lambda label: type(label) is int and abs(label) < 2**63, None),  # an error's may be no class
+    "prediction": (_count, None),
     **dict.fromkeys(("name", "error"), (str, None)),
     **dict.fromkeys(("wrong_without_noise", "distance_proven"), bool),
     "noise": str,
@@ -65,13 +72,15 @@ RESULT = {
     "classes": _shares,
     "distance": _FIGURE,
     "diagnostics": lambda value: type(value) is dict and matches(list(value.values()), [_FIGURE]),
-    "confirmation": (_ANSWER, None),
+    "confirmation": (_is_confirmation, None),
     "details": dict,
 }
 
 HEADER = {
     **dict.fromkeys(("version", "started", "inputs"), str),
     **{name: [str] for name in ("notes", "warnings")},
+    "paths": (lambda paths: type(paths) is dict and matches(list(paths.values()), [str]), None),
+    "doubts": ([str], None),
     "noises": lambda noises: matches(noises, [str]) and 0 < len(noises) == len(set(noises)),
     "model": {"name": str, "sha256": str},
     "data": {

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from nnrare.checks import whole
 from nnrare.counts import MOST_POINTS
+from nnrare.datasets import logit_doubt
 from nnrare.errors import InputError
 from nnrare.estimators import Estimator, parse_method
 from nnrare.estimators.solve import solve
@@ -55,7 +56,8 @@ def audit(
     started, options, estimator = time.perf_counter(), make_settings(settings), parse_method(method)
     subject = make_subject(model, x, options.device, label=label, clip=clip, normalize=normalize)
     options.check_batch(len(subject.x))
-    return solve(subject.problem(noise, options.max_seconds), estimator, options, progress=progress, started=started)
+    problem = subject.problem(noise, options.max_seconds)
+    return solve(problem, estimator, options, progress=progress, started=started).doubted(*task_doubts(subject))
 
 
 def estimate(
@@ -108,6 +110,12 @@ def make_subject(model: nn.Module, x: Any, device: str, **options: Any) -> Subje
     except (TypeError, ValueError) as error:
         raise InputError(f"x must be a tensor or an array of numbers, not a {type(x).__name__}") from error
     return Subject(prepare(model, tuple(tensor.shape), device, _needed_dtype(tensor)), tensor, **options)
+
+
+def task_doubts(subject: Subject) -> list[str]:
+    """What one input alone shows about whether the model is a classifier."""
+    doubt = logit_doubt(subject.network, torch.from_numpy(subject.clean_margins))
+    return [doubt] if doubt else []
 
 
 def _as_tensor(x: Any) -> Tensor:

@@ -14,7 +14,6 @@ from nnrare.counts import (
     MOST_EVALUATIONS,
     MOST_SAMPLES,
 )
-from nnrare.devices import find_device  # noqa: F401
 from nnrare.errors import InputError
 
 DEFAULT_RTOL = 0.05

@@ -93,12 +93,16 @@ def replicate(model, noise, method, seeds, **settings):
     return [solve(problem, estimator, Settings(seed=seed, device="cpu", **settings)) for seed in range(seeds)]
 
 
-def assert_near(estimate, truth, *, status=("guaranteed", "checked"), width=0.5):
+def assert_near(estimate, truth, *, status=("guaranteed", "checked", "estimated"), width=0.5):
     """Within about 3.5 of the estimate's own standard errors, with this status and at most this relative half-width."""
     assert estimate.status in status, f"{estimate!r}: {estimate.warnings}"
     assert estimate.relative_half_width <= width, f"{estimate!r} is too wide"
     low, high = (1.8 * (end - estimate.log_probability) for end in estimate.log_interval)
     assert low <= math.log(truth) - estimate.log_probability <= high, f"{estimate!r} misses {truth:.4g}"
+
+
+def assert_signed_off(estimate, truth):
+    assert_near(estimate, truth, status=("guaranteed", "checked"))
 
 
 def assert_covers(estimates, truth, confidence=0.95):

@@ -175,3 +175,20 @@ def test_a_sequence_first_model_is_audited(steps):
 def test_a_forgotten_batch_first_is_named():
     with pytest.raises(nnrare.InputError, match="batch_first=True"):
         nnrare.audit(LastStep(1), torch.zeros(3, 2), "gaussian:1")
+
+
+def test_a_lone_output_too_large_for_a_logit_is_not_signed_off():
+    result = nnrare.audit(dense(([[1, 0]], [250])), torch.zeros(2), "uniform:1")
+    assert result.status == "unreliable"
+    assert any("regressor" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{"status": "unreliable"}, {"log_interval": (-50, 0)}, {"log_probability": -15.4, "log_interval": (-15.5, -15.3)}],
+)
+def test_the_tests_own_check_refuses_a_flagged_or_wide_or_wrong_estimate(changes):
+    good = {"method": "crude", "log_probability": -15.06, "log_interval": (-15.1, -15), "status": "checked"}
+    assert_near(nnrare.Estimate(**good), tail(5))
+    with pytest.raises(AssertionError):
+        assert_near(nnrare.Estimate(**good | changes), tail(5))

@@ -13,7 +13,7 @@ from torch import nn
 import nnrare
 from nnrare.problems import Exponential
 from tests.accelerator import accelerator
-from tests.cases import Function, assert_near, audit, dense, plane, tail
+from tests.cases import Function, assert_near, assert_signed_off, audit, dense, plane, tail
 
 REAL = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available()}
 
@@ -52,7 +52,7 @@ def no_notice():
 def test_an_accelerator_gives_the_cpus_answer(device, noise, options, height, truth):
     model = plane(height)
     with device(), no_notice():
-        assert_near(audit(model, noise, device="auto", rtol=0.3, **options), truth)
+        assert_signed_off(audit(model, noise, device="auto", rtol=0.3, **options), truth)
 
 
 def test_far_quantiles_do_not_rest_on_the_devices_erfc():
@@ -75,7 +75,7 @@ def test_a_callers_tf32_is_suspended_and_restored(cuda):
     finally:
         torch.set_float32_matmul_precision("highest")
     for result in results:
-        assert_near(result, tail(5))
+        assert_signed_off(result, tail(5))
 
 
 class Convolved(nn.Module):
@@ -95,7 +95,7 @@ def test_tf32_that_tracing_baked_in_is_turned_off(cuda):
     traced = torch.jit.trace(Convolved(), torch.zeros(1, 64, 2, 2))
     with cuda(), no_notice():
         result = nnrare.audit(traced, torch.zeros(64, 2, 2), "gaussian:1", device="cuda", method="crude", rtol=0.1)
-    assert_near(result, tail(2))
+    assert_signed_off(result, tail(2))
 
 
 def test_a_card_that_is_counted_but_unusable_gives_way_to_the_cpu():
@@ -108,7 +108,7 @@ def test_a_card_that_is_counted_but_unusable_gives_way_to_the_cpu():
 
     with mock.patch("torch.cuda.device_count", return_value=1), mock.patch("torch.ones", without_driver):
         with pytest.warns(nnrare.NnrareWarning, match="driver.*too old.*CPU"):
-            assert_near(audit(plane(5), device="auto"), tail(5))
+            assert_signed_off(audit(plane(5), device="auto"), tail(5))
         with pytest.raises(nnrare.InputError, match=r"too old.*--device cpu"):
             audit(plane(5), device="cuda")
 
@@ -125,7 +125,7 @@ class WithAttribute(nn.Module):
 def test_a_plain_tensor_attribute_is_moved(device):
     model = WithAttribute()
     with device(), no_notice():
-        assert_near(audit(model, dim=2, device="auto", rtol=0.2), tail(2))
+        assert_signed_off(audit(model, dim=2, device="auto", rtol=0.2), tail(2))
     assert model.matrix.device.type == "cpu"
 
 
@@ -154,7 +154,7 @@ def fails_in_the_tail(folder):
 def test_a_model_that_cannot_be_moved_runs_on_the_cpu(cuda, make, tmp_path):
     model = make(tmp_path)
     with cuda(), pytest.warns(nnrare.NnrareWarning, match="fails on cuda.*CPU"):
-        assert_near(audit(model, dim=2, device="auto", rtol=0.2), tail(2))
+        assert_signed_off(audit(model, dim=2, device="auto", rtol=0.2), tail(2))
 
 
 def test_float64_goes_to_the_cpu_where_the_accelerator_has_none():
@@ -166,13 +166,13 @@ def test_float64_goes_to_the_cpu_where_the_accelerator_has_none():
         (lambda: nnrare.estimate(problem, device="auto", rtol=0.2), tail(2)),
     ]:
         with accelerator("mps"), pytest.warns(nnrare.NnrareWarning, match="float64.*CPU"):
-            assert_near(work(), truth)
+            assert_signed_off(work(), truth)
 
 
 def test_a_numpy_score_works_beside_an_accelerator(device):
     problem = nnrare.Problem(lambda x: np.sum(x, axis=1) - 3, nnrare.Gaussian(1), 2)
     with device(), no_notice():
-        assert_near(nnrare.estimate(problem, device="auto", rtol=0.2), tail(3 / 2**0.5))
+        assert_signed_off(nnrare.estimate(problem, device="auto", rtol=0.2), tail(3 / 2**0.5))
 
 
 @pytest.mark.parametrize("method", ["crude", "smc"])

@@ -9,7 +9,7 @@ from scipy import stats
 from torch import nn
 
 import nnrare
-from tests.cases import Function, assert_near, audit, dense, plane, tail
+from tests.cases import Function, assert_near, assert_signed_off, audit, dense, plane, tail
 
 LONGITUDE = 139.691712
 
@@ -28,12 +28,12 @@ def threshold(level, dtype):
 
 @pytest.mark.parametrize("score", [lambda x: x[:, 0] - 1e7 - 0.3, lambda x: np.asarray(x)[:, 0] - (1e7 + 0.3)])
 def test_a_law_far_from_zero_is_scored_in_float64(score):
-    assert_near(nnrare.estimate(nnrare.Problem(score, stats.norm(1e7, 0.1), 1), rtol=0.1), tail(3))
+    assert_signed_off(nnrare.estimate(nnrare.Problem(score, stats.norm(1e7, 0.1), 1), rtol=0.1), tail(3))
 
 
 def test_a_score_with_large_constants_is_given_float64():
     problem = nnrare.Problem(lambda x: (x[:, 0] + 1e7) - (1e7 + 0.3), nnrare.Gaussian(0.1), 1)
-    assert_near(nnrare.estimate(problem, rtol=0.1), tail(3))
+    assert_signed_off(nnrare.estimate(problem, rtol=0.1), tail(3))
 
 
 @pytest.mark.parametrize(
@@ -56,7 +56,7 @@ def test_a_problem_that_rounds_away_its_noise_or_margin_is_not_signed_off(score,
 @pytest.mark.parametrize("options", [{}, {"clip": (0, 180)}, {"proof": False}])
 def test_a_float64_model_keeps_its_digits(x, options):
     result = nnrare.audit(threshold(x + 5e-5, torch.float64), np.array([x]), nnrare.Gaussian(1e-5), rtol=0.1, **options)
-    assert_near(result, tail(5))
+    assert_signed_off(result, tail(5))
 
 
 def test_a_float64_network_keeps_its_digits_in_hidden_layers():
@@ -67,20 +67,20 @@ def test_a_float64_network_keeps_its_digits_in_hidden_layers():
 
 def test_a_model_without_weights_takes_the_type_of_its_input():
     model = Function(lambda x: x[:, 0] - LONGITUDE - 4e-5)
-    assert_near(nnrare.audit(model, np.array([LONGITUDE]), nnrare.Gaussian(1e-5), rtol=0.1), tail(4))
+    assert_signed_off(nnrare.audit(model, np.array([LONGITUDE]), nnrare.Gaussian(1e-5), rtol=0.1), tail(4))
     assert_barred(nnrare.audit(model, torch.tensor([LONGITUDE]), nnrare.Gaussian(1e-5), rtol=0.3), "beside the noise")
 
 
 @pytest.mark.parametrize("clip", [None, (0, 180)])
 def test_normalisation_that_cancels_digits_is_done_in_float64(clip):
     options = {"normalize": (LONGITUDE, 1e-5), "clip": clip, "rtol": 0.1}
-    assert_near(nnrare.audit(threshold(5, torch.float32), [LONGITUDE], nnrare.Gaussian(1e-5), **options), tail(5))
+    assert_signed_off(nnrare.audit(threshold(5, torch.float32), [LONGITUDE], nnrare.Gaussian(1e-5), **options), tail(5))
 
 
 def test_a_clipped_float64_input_lands_exactly_on_the_bound():
     model = Function(lambda x: (x[:, 0] == 0).double() - 0.5 + 0 * x[:, 0].sqrt())
     result = nnrare.audit(model, [0.2], "gaussian:0.1", clip=(0, 1), method="crude", rtol=0.1)
-    assert_near(result, tail(2))
+    assert_signed_off(result, tail(2))
     assert not result.warnings
 
 
@@ -102,7 +102,7 @@ def test_an_impossibility_that_rounding_could_undo_is_not_signed_off():
 
 
 def test_half_precision_is_signed_off_only_as_far_as_its_rounding_allows():
-    assert_near(audit(plane(3).half(), rtol=0.2), tail(3))
+    assert_signed_off(audit(plane(3).half(), rtol=0.2), tail(3))
     assert_barred(audit(dense(([[0, 0], [1, 0]], [100, 95])).bfloat16(), rtol=0.2), "rounding is not small")
 
 
@@ -157,3 +157,11 @@ def test_no_global_setting_changes_an_answer(setting):
     expected = answers()
     with SETTINGS[setting]():
         assert answers() == expected
+
+
+@pytest.mark.parametrize("name", ["x.npy", "x.csv"])
+def test_a_data_set_keeps_its_float64_digits(name, tmp_path):
+    np.save(tmp_path / "x.npy", [[LONGITUDE]])
+    (tmp_path / "x.csv").write_text(f"longitude\n{LONGITUDE}\n")
+    results = nnrare.audit_dataset(threshold(LONGITUDE + 5e-5, torch.float64), tmp_path / name, nnrare.Gaussian(1e-5))
+    assert_signed_off(nnrare.Estimate.from_dict(next(results.records())), tail(5))

@@ -112,7 +112,7 @@ def _classifier(
     name = Path(origin.model).name if origin.model else "the bundled network"
     posed = {
         "target": model,
-        "x": data.input(index),
+        "x": data.exact(index),
         "noise": noise,
         "label": data.label(index),
         "clip": clip,

@@ -146,13 +146,11 @@ class Source:
 
 def check_task(model: "nn.Module", data: "Dataset", index: int, clip: Any, normalize: Any) -> "CleanAccuracy":
     """Whether the model fits the whole of the data, for a command that works on one input of it."""
-    import torch
-
     from nnrare.datasets import check_preprocessing
     from nnrare.networks import prepare
     from nnrare.problems.classifier import checked_clip
 
-    network = prepare(model, data.shape, torch.device("cpu"))
+    network = prepare(model, data.shape, "cpu", data.exact_dtype)
     fit = check_preprocessing(network, data, clip=clip and checked_clip(clip), normalize=normalize)
     fit.require_any_class([data.label(index)], network.classes)
     return fit

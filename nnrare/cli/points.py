@@ -37,7 +37,7 @@ def command(
         fit = options.check_task(model, data, index, None, normalize)
         found = dominating_points(
             model,
-            data.input(index),
+            data.exact(index),
             label=data.label(index),
             normalize=normalize,
             count=count,

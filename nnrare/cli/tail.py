@@ -42,8 +42,8 @@ def command(
     with console():
         values = read_series(file, column, skip_missing=skip_missing)
         tail = fit_tail(values, levels, quantile=quantile, threshold=threshold, confidence=confidence, negate=negate)
-        if figure:
-            tail.plot(figure)
     show_answer(tail, as_json)
+    if figure:
+        tail.plot(figure)
     if not levels and not as_json:
         say("nnrare: add --level VALUE for the chance of reaching a value")

@@ -35,7 +35,6 @@ def command(**given: Any) -> None:
         from nnrare.networks import prepare
         from nnrare.problems.classifier import checked_clip
         from nnrare.report.text import class_name
-        from nnrare.settings import find_device
         from nnrare.study.selection import select
         from nnrare.study.threads import fixed_threads
         from nnrare.study.tolerance import Family, find_tolerances
@@ -47,7 +46,7 @@ def command(**given: Any) -> None:
         indices = select(given["index"], len(data), len(families))
         settings.check_batch(math.prod(data.shape))
         with fixed_threads(given["threads"]):
-            network = prepare(source.load_model(), data.shape, find_device(settings.device))
+            network = prepare(source.load_model(), data.shape, settings.device, data.exact_dtype)
             fit = check_preprocessing(network, data, **steps)
             for index in indices:
                 fit.require_any_class([data.label(index)], network.classes)

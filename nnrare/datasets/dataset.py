@@ -151,6 +151,10 @@ class Dataset:
         """
         return self._read(index, self._exact_type)
 
+    @property
+    def exact_dtype(self) -> torch.dtype:
+        return torch.float64 if self._exact_type == np.float64 else torch.float32
+
     def label(self, index: int) -> int | None:
         return self._source.label(self._checked(index))
 

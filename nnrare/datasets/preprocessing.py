@@ -12,13 +12,13 @@ Normalization = tuple[float | Sequence[float], float | Sequence[float]]
 
 
 def flat_normalization(normalize: Normalization | None, input_shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
-    """The mean and the deviation of each feature, as float32 [features] on the CPU, in the data's order.
+    """The mean and the deviation of each feature, as float64 [features] on the CPU, in the data's order.
 
     Each may be given as one number, one for each channel, or one for each feature. None changes nothing.
     """
     try:
         given_mean, given_std = (0.0, 1.0) if normalize is None else normalize
-        mean, std = (torch.as_tensor(part, dtype=torch.float32, device="cpu") for part in (given_mean, given_std))
+        mean, std = (torch.as_tensor(part, dtype=torch.float64, device="cpu") for part in (given_mean, given_std))
     except (TypeError, ValueError) as error:
         raise InputError(f"normalize is {normalize!r}; give a mean and a deviation, as in 0.5,0.5") from error
     if not (mean.isfinite().all() and std.isfinite().all() and std.all()):

@@ -68,7 +68,8 @@ class Subject:
             # Under a final ReLU every rival scores at least 0, so the label also fails by falling to 0.
             self.rivals += self.rivals[:1]
         with torch.no_grad():
-            self.wrong = not bool((self.margins(torch.zeros_like(self.x)[None]) < 0).all())
+            self.clean_margins = to_array(self.margins(torch.zeros_like(self.x)[None]))[0]
+        self.wrong = not bool((self.clean_margins < 0).all())
         #: The nearest failure found and its cost, by the spec of a noise that cannot move every way, or else by None.
         self.local_searches: dict[str | None, tuple[Array, int]] = {}
 

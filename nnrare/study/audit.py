@@ -24,7 +24,7 @@ from nnrare.laws import as_law
 from nnrare.networks import prepare
 from nnrare.problems.classifier import checked_clip
 from nnrare.run import Progress
-from nnrare.settings import DEFAULT_RTOL, Settings, find_device
+from nnrare.settings import DEFAULT_RTOL, Settings
 from nnrare.study.auditor import Auditor, Outcome, Plan, Task, failed
 from nnrare.study.gate import Gate
 from nnrare.study.header import Header
@@ -123,12 +123,14 @@ class Audit:
             normalize=normalize,
             gate=gate,
             inputs=len(self.indices),
+            dtype=data.exact_dtype,
         )
         self._method = method if isinstance(method, str) else repr(method)
         self._check_plan()
         # The client of a cluster needs the model only for these checks, and may have no accelerator.
-        self._device = torch.device("cpu") if place.scheduler else find_device(settings.device)
-        self.network = prepare(model.module, data.shape, self._device if place.here else torch.device("cpu"))
+        self.network = prepare(
+            model.module, data.shape, "cpu" if place.scheduler else settings.device, data.exact_dtype
+        )
         self.accuracy = check_preprocessing(self.network, data, clip=self.plan.clip, normalize=normalize)
         self.accuracy.require_any_class(map(data.label, self.indices), self.network.classes)
 
@@ -166,7 +168,7 @@ class Audit:
             InputError: no input could be audited, or the result file or the cluster cannot be used.
         """
         with ExitStack() as stack:
-            client, kind = None, self._device.type
+            client, kind = None, self.network.device.type
             if self.place.scheduler:
                 from nnrare.study.cluster import remote_cluster
                 from nnrare.study.dispatch import remote_device
@@ -229,7 +231,7 @@ class Audit:
         for index, noises in pending.items():
             label = self.data.label(index)
             try:
-                yield Task(index=index, x=self.data.input(index).numpy(), label=label, noises=noises)
+                yield Task(index=index, x=self.data.exact(index).numpy(), label=label, noises=noises)
             except InputError as error:
                 unreadable += failed(self.plan, index, label, noises, str(error))
 

@@ -1,5 +1,6 @@
 """Audit one input at each noise level. The same code runs in this process and on a worker."""
 
+import time
 from collections.abc import Generator, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -31,6 +32,7 @@ class Plan:
     Attributes:
         laws: each noise level, by its spec.
         inputs: how many inputs the gate judges.
+        dtype: that of the inputs.
     """
 
     laws: dict[str, Law]
@@ -40,6 +42,7 @@ class Plan:
     normalize: Any
     gate: Gate | None
     inputs: int
+    dtype: torch.dtype
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,10 +85,11 @@ def _audit_input(network: Network, plan: Plan, task: Task, progress: Progress | 
     subject = None
     for noise in task.noises:
         try:
+            started = time.perf_counter()
             subject = subject or Subject(
                 network, torch.tensor(task.x), label=task.label, clip=plan.clip, normalize=plan.normalize
             )
-            estimate = replace(_estimate(subject, plan, task.index, noise, progress), index=task.index)
+            estimate = replace(_estimate(subject, plan, task.index, noise, progress, started), index=task.index)
             outcome = Outcome(estimate.to_dict(), Pictures.of(task.x, estimate.examples).to_dict())
         except Exception as error:
             message = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {cause(error)}"
@@ -98,9 +102,13 @@ def failed(plan: Plan, index: int, label: int | None, noises: tuple[str, ...], m
     return [Outcome(error_record(index, noise, label, plan.estimator.name, message)) for noise in noises]
 
 
-def _estimate(subject: Subject, plan: Plan, index: int, noise: str, progress: Progress | None) -> Estimate:
+def _estimate(
+    subject: Subject, plan: Plan, index: int, noise: str, progress: Progress | None, started: float
+) -> Estimate:
     # The key names the random stream, so a result depends on nothing else that the audit holds.
-    problem, key = subject.problem(plan.laws[noise]), (index, noise)
+    problem, key = subject.problem(plan.laws[noise], plan.settings.max_seconds), (index, noise)
     if plan.gate is None:
-        return solve(problem, plan.estimator, plan.settings, key=key, progress=progress)
-    return estimate_for_gate(problem, Prober(plan.estimator, plan.settings, progress), plan.gate, plan.inputs, key)
+        return solve(problem, plan.estimator, plan.settings, key=key, progress=progress, started=started)
+    return estimate_for_gate(
+        problem, Prober(plan.estimator, plan.settings, started, progress), plan.gate, plan.inputs, key
+    )

@@ -3,14 +3,14 @@
 import copy
 import math
 import re
+import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, fields, replace
 from numbers import Real
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from torch import Tensor, nn
+from torch import nn
 
 from nnrare.api import make_subject
 from nnrare.checks import whole
@@ -20,7 +20,6 @@ from nnrare.estimators import METHODS, Estimator, parse_method
 from nnrare.estimators.solve import solve
 from nnrare.limits import check_input_size
 from nnrare.problems.base import Problem
-from nnrare.problems.classifier import Subject
 from nnrare.result import Estimate
 from nnrare.run import Progress
 from nnrare.settings import Settings
@@ -134,7 +133,7 @@ def compare(
     estimators = _estimators(methods)
     common = Settings(seed=seed, device=device or ("cpu" if isinstance(target, Problem) else "auto"))
     budget, settings = _budget(replace(common, scout=scout), evaluations, seconds, samples)
-    fresh = _maker(target, x, noise, common.device, label=label, clip=clip, normalize=normalize)
+    fresh = _maker(target, x, noise, common.device, settings.max_seconds, label=label, clip=clip, normalize=normalize)
     truth, notes = _reference(fresh(), reference, common, progress)
     timing = replace(common, samples=_TIMING_SAMPLES, max_seconds=_TIMING_SECONDS, scout=False)
     timings = [solve(fresh(), parse_method("crude"), timing, key=("timing",)) for _ in range(_TIMINGS)]
@@ -145,7 +144,8 @@ def compare(
         runs: list[Estimate] = []
         try:
             for replicate in range(replications):
-                runs.append(solve(fresh(), estimator, settings, key=(name, replicate)))
+                started = time.perf_counter()
+                runs.append(solve(fresh(), estimator, settings, key=(name, replicate), started=started))
                 if progress:
                     progress(name, replicate + 1, replications)
         except NotApplicable as error:
@@ -205,7 +205,9 @@ def _budget(
     return ("evaluations", evaluations), replace(settings, max_evaluations=evaluations)
 
 
-def _maker(target: Any, x: Any, noise: Any, device: str, **options: Any) -> Callable[[], Problem]:
+def _maker(
+    target: Any, x: Any, noise: Any, device: str, seconds: float | None, **options: Any
+) -> Callable[[], Problem]:
     """A source of the problem with no search done yet, so that each run pays for its own."""
     if isinstance(target, Problem):
         if given := [name for name, value in {"x": x, "noise": noise, **options}.items() if value is not None]:
@@ -215,8 +217,7 @@ def _maker(target: Any, x: Any, noise: Any, device: str, **options: Any) -> Call
     if not isinstance(target, nn.Module) or x is None or noise is None:
         raise InputError("compare takes an nnrare.Problem, or a torch.nn.Module with an input and a noise")
     first = make_subject(target, x, device, **options)
-    shaped = first.x.view(tuple(x.shape) if isinstance(x, Tensor) else np.shape(x))
-    return lambda: Subject(first.network, shaped, **options).problem(noise)
+    return lambda: first.through(first.network).problem(noise, seconds)
 
 
 def _reference(

@@ -56,11 +56,12 @@ class Place:
         from nnrare.study.cluster import local_cluster
         from nnrare.study.dispatch import dispatch
 
-        device = kind if plan.settings.device == "auto" else plan.settings.device
-        plan = replace(plan, settings=replace(plan.settings, device=device))
+        # On an accelerator it stays "auto", so that a worker can still turn to its CPU.
+        if kind == "cpu":
+            plan = replace(plan, settings=replace(plan.settings, device=kind))
         with ExitStack() as stack:
             if self.workers:
-                gpus = torch.cuda.device_count() if device == "cuda" else 0
+                gpus = torch.cuda.device_count() if kind == "cuda" and ":" not in str(plan.settings.device) else 0
                 client = stack.enter_context(local_cluster(min(self.workers, count), gpus, self.start_method))
             load = model.loader(shared_files=self.scheduler is None)
             yield from dispatch(client, load, shape, plan, self.threads, tasks, count)

@@ -1,6 +1,7 @@
 """Several estimates that serve one result, and so share its budget."""
 
 import math
+import time
 from dataclasses import dataclass, replace
 
 from nnrare.estimators import Estimator
@@ -20,14 +21,19 @@ class Prober:
     """Estimates for comparison with a limit, within the settings' `max_seconds` and `max_evaluations` in all.
 
     Attributes:
-        evaluations, seconds: what has been spent.
+        started: the `time.perf_counter()` at which the work began.
+        evaluations: what has been spent.
     """
 
     estimator: Estimator
     settings: Settings
+    started: float
     progress: Progress | None = None
     evaluations: int = 0
-    seconds: float = 0.0
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self.started
 
     @property
     def exhausted(self) -> bool:
@@ -38,25 +44,23 @@ class Prober:
         self, problem: Problem, key: tuple[object, ...], *, rtol: float | None, error: float, limit: float
     ) -> Estimate:
         """An estimate whose interval misses with chance `error`. Far below `limit` it may be only an upper bound."""
-        whole = self.settings
+        whole, before = self.settings, self.seconds
         settings = replace(
             whole,
             rtol=rtol,
             confidence=1 - error,
             limit=limit if self.estimator.name == "auto" and rtol else None,
-            max_seconds=whole.max_seconds and whole.max_seconds - self.seconds,
             max_evaluations=whole.max_evaluations and whole.max_evaluations - self.evaluations,
         )
         enough = math.inf
         if self.estimator.name == "crude" and rtol:
             enough = _CRUDE_MARGIN * hits_needed(rtol, 1 - error) / limit
         if capped := enough < math.inf and enough < Run(problem, replace(settings, max_seconds=None)).remaining:
-            problem.prepare(searching := Run(problem, settings, key))
+            problem.prepare(searching := Run(problem, settings, key, started=self.started))
             settings = replace(settings, max_evaluations=math.ceil(enough) + searching.evaluations)
-            self.seconds += searching.seconds
-        estimate = solve(problem, self.estimator, settings, key=key, progress=self.progress)
+        estimate = solve(problem, self.estimator, settings, key=key, progress=self.progress, started=self.started)
+        estimate = replace(estimate, seconds=estimate.seconds - before)
         self.evaluations += estimate.evaluations
-        self.seconds += estimate.seconds
         if capped and not self.exhausted:
             return replace(estimate, warnings=tuple(text for text in estimate.warnings if "budget ended" not in text))
         return estimate

@@ -50,7 +50,9 @@ class Tail:
     def plot(self, path: str | Path) -> None:
         """Save the fitted tail, the mean-residual plot and the threshold-stability plot as one figure."""
         from nnrare.report.tails import save_tail_figure
+        from nnrare.study.overwriting import require_no_input
 
+        require_no_input(Path(path).expanduser(), [])
         save_tail_figure(self, Path(path).expanduser())
 
     def __str__(self) -> str:

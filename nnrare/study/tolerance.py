@@ -7,6 +7,7 @@ lies between them assumes that the probability crosses the limit only once as th
 """
 
 import math
+import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Real
@@ -14,8 +15,8 @@ from typing import Any
 
 from torch import nn
 
-from nnrare.api import make_settings, make_subject
-from nnrare.datasets import Dataset, logit_doubt
+from nnrare.api import make_settings, make_subject, task_doubts
+from nnrare.datasets import Dataset
 from nnrare.errors import InputError
 from nnrare.estimators import Estimator, parse_method
 from nnrare.laws import Gaussian, Law, Pareto, Uniform, as_law
@@ -125,12 +126,12 @@ def tolerance(
         **settings: as for `audit`, but `rtol` (0.02) is the half-width of the scale's interval, and `max_seconds` and
             `max_evaluations` cover the whole search.
     """
+    started = time.perf_counter()
     options, estimator, family = make_settings(settings), parse_method(method), Family.of(noise)
     subject = make_subject(model, x, options.device, label=label, clip=clip, normalize=normalize)
     options.check_batch(len(subject.x))
-    doubt = logit_doubt(subject.network, subject.margins(0 * subject.x[None]))
-    found = find_tolerance(subject, family, probability, estimator, options, progress=progress)
-    return found.doubted(doubt) if doubt else found
+    found = find_tolerance(subject, family, probability, estimator, options, progress=progress, started=started)
+    return found.doubted(*task_doubts(subject))
 
 
 def find_tolerances(
@@ -148,7 +149,7 @@ def find_tolerances(
     """The tolerance of each of these inputs, for each family."""
 
     def subject(index: int) -> Subject:
-        return Subject(network, data.input(index), label=data.label(index), **preprocessing)
+        return Subject(network, data.exact(index), label=data.label(index), **preprocessing)
 
     # Nothing is saved on the way, so a bad input must show itself before the work starts.
     for index in indices:
@@ -172,6 +173,7 @@ def find_tolerance(
     *,
     index: int | None = None,
     progress: Progress | None = None,
+    started: float | None = None,
 ) -> Tolerance:
     if not (isinstance(limit, Real) and 0 < limit < 0.5):
         raise InputError(f"probability must be between 0 and 0.5, such as 1e-6, not {limit!r}")
@@ -183,14 +185,16 @@ def find_tolerance(
         warning = "the input is wrong without noise, so it tolerates none"
         return Tolerance(scale=0.0, interval=(0.0, 0.0), status="guaranteed", warnings=(warning,), **facts)
     bracket = Bracket(limit, family.start, settings.rtol or DEFAULT_RTOL)
-    prober, error = Prober(estimator, settings), (1 - settings.confidence) / _PROBES
+    prober, error = Prober(estimator, settings, started or time.perf_counter()), (1 - settings.confidence) / _PROBES
     for number in range(_PROBES):
         if prober.exhausted or not (step := bracket.next_step()):
             break
         scale, rtol = step
         law = family.at(scale)
         key = (index, law.spec, "tolerance", number)
-        bracket.add(scale, prober.probe(subject.problem(law), key, rtol=rtol, error=error, limit=limit))
+        bracket.add(
+            scale, prober.probe(subject.problem(law, settings.max_seconds), key, rtol=rtol, error=error, limit=limit)
+        )
         if progress:
             progress("scales tried", number + 1, None)
     statuses = [bracket.probes[end].status for end in (bracket.low, bracket.high) if end in bracket.probes]

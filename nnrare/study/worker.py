@@ -39,7 +39,7 @@ def audit_chunk(job_name: str, tasks: bytes) -> bytes:
 
 def device_kind(name: str) -> str:
     """The kind of device that this name stands for on a worker."""
-    from nnrare.settings import find_device
+    from nnrare.devices import find_device
 
     return find_device(name).type
 
@@ -50,7 +50,6 @@ _preparing = threading.Lock()
 def _prepared(job: Any) -> tuple[Any, int]:
     """Each of a worker's threads has its own copy of the model, since a module may keep state between calls."""
     from nnrare.networks import prepare
-    from nnrare.settings import find_device
     from nnrare.study.auditor import Auditor
     from nnrare.study.threads import fixed_threads
 
@@ -59,6 +58,6 @@ def _prepared(job: Any) -> tuple[Any, int]:
         with _preparing, warnings.catch_warnings(action="ignore"):
             load, shape, plan, threads = pickle.loads(job.payload)
             with fixed_threads(threads):
-                network = prepare(load(), shape, find_device(plan.settings.device))
+                network = prepare(load(), shape, plan.settings.device, plan.dtype)
             job.threads.prepared = Auditor(network, plan), threads
     return job.threads.prepared

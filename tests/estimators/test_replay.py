@@ -6,7 +6,7 @@ import torch
 from torch import nn
 
 import nnrare
-from tests.cases import Function, assert_near, audit, tail
+from tests.cases import Function, assert_signed_off, audit, tail
 
 
 class Rescaling(nn.Module):
@@ -26,7 +26,7 @@ def test_dependence_on_the_batch_that_only_the_noise_shows_is_refused():
 
 def test_the_remedy_gives_the_value_for_one_input_at_a_time():
     result = audit(Rescaling(), "gaussian:0.1", dim=2, batch_size=1, rtol=0.2)
-    assert_near(result, (tail(2) - tail(4)) * (1 - tail(4)))
+    assert_signed_off(result, (tail(2) - tail(4)) * (1 - tail(4)))
 
 
 @pytest.mark.parametrize(
@@ -57,4 +57,4 @@ def test_a_score_that_lacks_an_axis_is_refused():
 def test_a_score_with_randomness_of_its_own_is_still_sampled():
     generator = np.random.default_rng(0)
     problem = nnrare.Problem(lambda x: np.asarray(x)[:, 0] + generator.normal(size=len(x)) - 3, nnrare.Gaussian(1), 1)
-    assert_near(nnrare.estimate(problem, method="crude"), tail(3 / 2**0.5))
+    assert_signed_off(nnrare.estimate(problem, method="crude"), tail(3 / 2**0.5))

@@ -7,7 +7,7 @@ from scipy import stats
 
 import nnrare
 from nnrare.laws import as_law
-from tests.cases import assert_near, audit, dense, plane, tail
+from tests.cases import assert_near, assert_signed_off, audit, dense, plane, tail
 
 
 def estimate(score, law, dim, **options):
@@ -44,7 +44,7 @@ def test_a_law_whose_own_tail_has_no_digits_left_is_flagged(level):
     ("law", "level"), [(stats.rice(1), 6), (stats.poisson(3), 15), (stats.triang(0.3), 0.999), (stats.binom(9, 0.3), 9)]
 )
 def test_a_law_is_not_flagged_for_a_tail_that_cannot_matter(law, level):
-    assert_near(estimate(lambda x: x[:, 0] - level, law, 1), law.sf(level - 1e-9))
+    assert_signed_off(estimate(lambda x: x[:, 0] - level, law, 1), law.sf(level - 1e-9))
 
 
 def test_different_laws_have_different_names():
@@ -67,15 +67,15 @@ def test_two_lists_of_the_same_laws_are_two_noise_levels():
 
 
 def test_a_plain_number_among_the_laws_is_a_constant():
-    assert_near(estimate(lambda x: x[:, 0] * x[:, 1] - x[:, 2], [stats.norm(), 2, 8.0], 3), tail(4))
+    assert_signed_off(estimate(lambda x: x[:, 0] * x[:, 1] - x[:, 2], [stats.norm(), 2, 8.0], 3), tail(4))
     with pytest.raises(nnrare.InputError, match="plain numbers"):
         audit(plane(3), [0.1, 0.2])
 
 
 def test_correlated_normals_alone_and_among_other_laws():
     pair = stats.multivariate_normal([1e7, 2], [[1, 0.8], [0.8, 2]])
-    assert_near(estimate(lambda x: x.sum(1) - 1e7 - 12, pair, 2), tail(10 / 4.6**0.5))
-    assert_near(estimate(lambda x: x.sum(1) - 1e7 - 13, [1, pair, nnrare.Gaussian(2)], 4), tail(10 / 8.6**0.5))
+    assert_signed_off(estimate(lambda x: x.sum(1) - 1e7 - 12, pair, 2), tail(10 / 4.6**0.5))
+    assert_signed_off(estimate(lambda x: x.sum(1) - 1e7 - 13, [1, pair, nnrare.Gaussian(2)], 4), tail(10 / 8.6**0.5))
     with pytest.raises(nnrare.InputError, match="3 laws"):
         nnrare.Problem(np.sum, [1, pair], 2)
 
@@ -83,7 +83,7 @@ def test_correlated_normals_alone_and_among_other_laws():
 def test_a_covariance_keeps_its_small_variances():
     deviations = np.array([1e7, 1e-7, 1])
     covariance = (0.5 + 0.5 * np.eye(3)) * deviations * deviations[:, None]
-    assert_near(estimate(lambda x: x[:, 1] - 3e-7, nnrare.Gaussian(covariance=covariance), 3), tail(3))
+    assert_signed_off(estimate(lambda x: x[:, 1] - 3e-7, nnrare.Gaussian(covariance=covariance), 3), tail(3))
 
 
 @pytest.mark.parametrize(
@@ -95,4 +95,4 @@ def test_a_covariance_keeps_its_small_variances():
     ],
 )
 def test_a_numpy_score(score):
-    assert_near(estimate(score, nnrare.Gaussian(1), 2), tail(7 / 2**0.5))
+    assert_signed_off(estimate(score, nnrare.Gaussian(1), 2), tail(7 / 2**0.5))

@@ -92,7 +92,7 @@ def draw_sample(
     inputs = {}
     for index in dataset.spread(min(max(affordable, FEWEST_INPUTS), MOST_INPUTS)):
         with suppress(InputError):
-            inputs[index] = dataset.input(index).flatten()
+            inputs[index] = dataset.exact(index).flatten()
     if not inputs:
         return None
     given = torch.stack(list(inputs.values()))
@@ -100,8 +100,7 @@ def draw_sample(
     mean, std = flat_normalization(normalize, dataset.shape)
 
     def answer(rows: Tensor) -> np.ndarray:
-        with torch.no_grad():
-            scores = network(((x[rows] - mean) / std).to(network.device)).cpu().double()
+        scores = network.scores((x[rows] - mean) / std).double()
         ends = scores.nan_to_num(nan=-math.inf).argmax(1), scores.nan_to_num(nan=math.inf).argmin(1)
         return torch.stack([rows, *ends, scores[:, -1]]).numpy()
 

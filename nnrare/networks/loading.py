@@ -1,7 +1,6 @@
 """Choosing the reader for a model."""
 
 import hashlib
-import zipfile
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -10,12 +9,11 @@ from pathlib import Path
 import torch
 from torch import nn
 
-from nnrare import limits
 from nnrare.bundled import DEFAULT_MODEL
 from nnrare.errors import InputError
-from nnrare.files import PYTORCH, readable_file, start_of, unreadable
+from nnrare.files import readable_file, unreadable
 from nnrare.networks.formats import checkpoint, exported, onnx, stored, torchscript, user_code
-from nnrare.networks.formats.weights import load_weights_into
+from nnrare.networks.formats.weights import load_weights_into, read_weights
 from nnrare.networks.runner import evaluating
 
 
@@ -34,11 +32,12 @@ class _Format:
     side_files: Callable[[Path], list[Path]] = lambda path: []
 
 
+_CHECKPOINT = _Format(checkpoint.holds, checkpoint.load, stored.other_files)
 _FORMATS = (
     _Format(exported.holds, exported.load),
     _Format(torchscript.holds, torchscript.load),
     _Format(onnx.holds, onnx.load, onnx.side_files),
-    _Format(checkpoint.holds, checkpoint.load, stored.other_files),
+    _CHECKPOINT,
 )
 
 
@@ -50,9 +49,10 @@ def load_model(
     Args:
         source: a model file, or `file.py:name` or `package.module:name` for a class, a factory or a module in the
             user's code. None is the bundled 784-20-20-10 network.
-        weights: a state dict or checkpoint for a model that is named in code.
+        weights: a state dict, a checkpoint, an index of shards or a Hugging Face folder, for a model that is named in
+            code. Here and in `source`, `FILE#KEY` chooses among several sets of weights, as in `last.ckpt#ema`.
         trust: allow formats that can run code when they are loaded: .pt2, TorchScript and pickled objects.
-            Also allow an ONNX model's weights to lie outside its folder.
+            Also allow an ONNX model's weights, or an index's shards, to lie outside its folder.
 
     Raises:
         InputError: the model is missing, damaged, too large, untrusted or not determined by the file.
@@ -64,12 +64,15 @@ def load_model(
     with torch.random.fork_rng(devices=[]), torch.inference_mode(False), torch.device("cpu"):
         torch.default_generator.manual_seed(0)
         if reference is None:
-            path = _model_file(source)
-            return evaluating(_format_of(path).load(path, trust))
-        weights_file = None if weights is None else _within_limits(weights)
-        model = user_code.build(reference, has_weights=weights_file is not None)
-        if weights_file is not None:
-            load_weights_into(model, weights_file, trust)
+            path, key = _model_file(source, trust)
+            found = _format_of(path)
+            if key is not None and found is not _CHECKPOINT:
+                raise InputError(f"{path} is one whole model, and no checkpoint to choose from; leave out #{key}")
+            return evaluating(found.load(path, trust) if key is None else checkpoint.load(path, trust, key))
+        located = None if weights is None else _located(weights, trust)
+        model = user_code.build(reference, has_weights=located is not None)
+        if located is not None:
+            load_weights_into(model, read_weights(*located, trust), located[0])
         return evaluating(model)
 
 
@@ -77,14 +80,18 @@ def model_fingerprint(source: str | Path | None = None, weights: str | Path | No
     """A SHA-256 of the files that define a model which has loaded. For one in code, not of the files it imports."""
     reference = user_code.parse(source)
     digest = hashlib.sha256(b"" if reference is None else reference.name.encode())
+    files, key = [] if reference is None else user_code.source_files(reference), None
     if reference is None:
-        path = _model_file(source)
-        files = [path, *_format_of(path).side_files(path)]
-    else:
-        files = user_code.source_files(reference)
-    for file in files + ([] if weights is None else [readable_file(weights)]):
+        path, key = _model_file(source, trust=True)
+        files += [path, *_format_of(path).side_files(path)]
+    if weights is not None:
+        path, key = _located(weights, trust=True)
+        files += [path, *stored.other_files(path)]
+    for file in files:
         with file.open("rb") as opened:
             digest.update(hashlib.file_digest(opened, "sha256").digest())
+    if key is not None:
+        digest.update(f"#{key}".encode(errors="surrogateescape"))
     return digest.hexdigest()
 
 
@@ -98,42 +105,27 @@ def model_files(source: str | Path | None = None, weights: str | Path | None = N
     for named in [weights] if reference else [DEFAULT_MODEL if source is None else source, weights]:
         if named is not None:
             with suppress(Exception):
-                path, _ = stored.locate(named)
+                path, _ = stored.locate(named, trust=True)
                 files.append(path)
+                files += stored.other_files(path)
                 files += _format_of(readable_file(path)).side_files(path)
     return list(dict.fromkeys(files))
 
 
-def _model_file(source: str | Path | None) -> Path:
-    path = _within_limits(DEFAULT_MODEL if source is None else source)
+def _model_file(source: str | Path | None, trust: bool) -> tuple[Path, str | None]:
+    path, key = _located(DEFAULT_MODEL if source is None else source, trust)
     if path.suffix == ".py":
         raise InputError(f"{path} is code; name the model in it, as in {path}:Net --weights FILE")
-    return path
+    return path, key
 
 
-def _within_limits(source: str | Path) -> Path:
-    path, remedy = readable_file(source), "save the model's weights by themselves, uncompressed"
-    size = path.stat().st_size
-    limits.MODEL_BYTES.check(size, f"{path} holds", remedy)
-    limits.MODEL_GROWTH.check(
-        sum(each.file_size for each in _members(path)) - size, f"unpacking adds to {path}", remedy
-    )
-    return path
-
-
-def _members(path: Path) -> list[zipfile.ZipInfo]:
-    """The files in a zip archive, and none for any other file."""
-    if not start_of(path).startswith(b"PK\x03\x04"):
-        return []
-    try:
-        with zipfile.ZipFile(path) as archive:
-            return archive.infolist()
-    except Exception as error:  # torch's reader forgives more, and would unpack what has not been measured
-        raise unreadable(path, PYTORCH) from error
+def _located(source: str | Path, trust: bool) -> tuple[Path, str | None]:
+    path, key = stored.locate(source, trust)
+    return stored.within_limits(path), key
 
 
 def _format_of(path: Path) -> _Format:
-    members = [each.filename for each in _members(path)]
+    members = [each.filename for each in stored.members(path)]
     found = next((each for each in _FORMATS if each.holds(path, members)), None)
     if found is None:
         remedy = "save the model as ONNX, safetensors, a PyTorch state dict, .pt2 or TorchScript"

@@ -16,13 +16,16 @@ from torch import Tensor, nn
 
 from nnrare import limits
 from nnrare.errors import InputError, NnrareWarning
-from nnrare.networks.formats.weights import LOSS_WEIGHTS, Weights
+from nnrare.networks.formats.choice import copies_in, several
+from nnrare.networks.formats.names import is_bookkeeping, unwrapped
+from nnrare.networks.formats.weights import Weights
 
 # safetensors metadata by which a file says that it is linear layers with a ReLU between each pair.
 DENSE_RELU = {"architecture": "dense-relu"}
 
 _BATCH_NORM = {"weight", "bias", "running_mean", "running_var", "num_batches_tracked"}
-_WRAPPERS = re.compile(r"^((module|_orig_mod)\.)+")
+# An activation and dropout. A longer gap has room for a layer that was left out, with an activation on each side.
+_LONGEST_GAP = 2
 # Layers of one size have as many orders as their number's factorial, and each may have to be ruled out.
 _MOST_TRIES = 20_000
 
@@ -60,13 +63,17 @@ class _Layer:
         return self.tensors["weight" if self.linear else "running_mean"].shape[0]
 
 
-def build_mlp(weights: Weights, path: Path) -> MLP:
+def build_mlp(weights: Weights, path: Path, key: str | None = None) -> MLP:
+    if copies := copies_in(weights.tensors):
+        raise several(path, copies)
+    named = path.name if key is None else f"{path.name}#{key}"
     stated = DENSE_RELU.items() <= weights.metadata.items()
     try:
         layers = _in_order(_layers(weights, path), weights.ordered)
+        _require_complete(layers)
         modules = _modules(layers, stated)
     except _Undetermined as reason:
-        raise InputError(f"{path} holds weights but not the architecture, and {reason}; {_remedy(path)}") from None
+        raise InputError(f"{path} holds weights but not the architecture, and {reason}; {_remedy(named)}") from None
     linear = [layer for layer in layers if layer.linear]
     if not stated:
         sizes = "-".join(map(str, [linear[0].inputs, *(layer.outputs for layer in linear)]))
@@ -74,15 +81,15 @@ def build_mlp(weights: Weights, path: Path) -> MLP:
         warnings.warn(
             f"{path.name} holds only weights, so its architecture is a guess: a {sizes} {kind}"
             f"{' and batch normalisation' * (len(linear) < len(layers))}; "
-            f"if that is wrong, pass model.py:Net --weights {path.name}",
+            f"if that is wrong, pass model.py:Net --weights {named}",
             NnrareWarning,
             stacklevel=2,
         )
     return MLP(*modules)
 
 
-def _remedy(path: Path) -> str:
-    return f"name the model's class, as in model.py:Net --weights {path.name}, or export it to ONNX"
+def _remedy(name: str) -> str:
+    return f"name the model's class, as in model.py:Net --weights {name}, or export it to ONNX"
 
 
 def _layers(weights: Weights, path: Path) -> list[_Layer]:
@@ -90,13 +97,15 @@ def _layers(weights: Weights, path: Path) -> list[_Layer]:
         raise _Undetermined("it has sparse or nested tensors")
     # A tensor with a stride of 0 repeats one stored value as often as its shape says.
     declared = sum(tensor.nbytes for tensor in weights.tensors.values())
-    limits.MODEL_GROWTH.check(declared - path.stat().st_size, f"repeated values add to {path}", _remedy(path))
+    limits.MODEL_GROWTH.check(declared - weights.size, f"repeated values add to {path}", _remedy(path.name))
     groups: dict[str, dict[str, Tensor]] = {}
+    # Where two names would become one, `module` is a real child.
+    wrapped = len(set(map(unwrapped, weights.tensors))) == len(weights.tensors)
     for key, tensor in weights.tensors.items():
-        if not LOSS_WEIGHTS.search(key):
-            name, _, role = _WRAPPERS.sub("", key).rpartition(".")
+        if not is_bookkeeping(key, tensor):
+            name, _, role = (unwrapped(key) if wrapped else key).rpartition(".")
             groups.setdefault(name, {})[role] = tensor
-    limits.GUESSED_LAYERS.check(len(groups), f"{path} has", _remedy(path))
+    limits.GUESSED_LAYERS.check(len(groups), f"{path} has", _remedy(path.name))
     for name, tensors in groups.items():
         shapes = {role: tuple(tensor.shape) for role, tensor in tensors.items() if role != "num_batches_tracked"}
         weight = shapes.get("weight", ())
@@ -121,7 +130,7 @@ def _layers(weights: Weights, path: Path) -> list[_Layer]:
 def _in_order(layers: list[_Layer], ordered: bool) -> list[_Layer]:
     """The one order in which the sizes fit, given that names which differ only in their numbers count upwards."""
     families: dict[str, list[_Layer]] = {}
-    for layer in sorted(layers, key=lambda layer: [int(number) for number in re.findall(r"\d+", layer.name)]):
+    for layer in sorted(layers, key=_numbers):
         families.setdefault(re.sub(r"\d+", "#", layer.name), []).append(layer)
     runs = list(families.values())
     orders = list(itertools.islice(_chains(runs, None, itertools.count()), 2))
@@ -133,6 +142,36 @@ def _in_order(layers: list[_Layer], ordered: bool) -> list[_Layer]:
     if ordered and counts_up and all(_follows(before, after) for before, after in itertools.pairwise(layers)):
         return layers
     raise _Undetermined("its layers fit together in more than one order")
+
+
+def _require_complete(layers: list[_Layer]) -> None:
+    """Refuse numbers that leave room for a layer, as when one shard is given, or tied weights were saved once."""
+    first = layers[0].name.rpartition(".")[2]
+    if first.isdigit() and int(first) > _LONGEST_GAP:
+        raise _Undetermined(f"layers may be missing before '{layers[0].name}'")
+    pairs = list(itertools.pairwise(layers))
+    # A list of layers has no gaps, where a Sequential has one for each activation.
+    listed = not layers[0].name.isdigit() and any(_gap(*pair) == 0 for pair in pairs if all(e.linear for e in pair))
+    taken = {numbers[: end + 1] for numbers in map(_numbers, layers) for end in range(len(numbers))}
+    for before, after in pairs:
+        if (gap := _gap(before, after)) is not None:
+            room = gap > (0 if listed else _LONGEST_GAP)
+        else:
+            room = _skips_a_number(before, after, taken)
+        if room:
+            raise _Undetermined(f"a layer may be missing between '{before.name}' and '{after.name}'")
+
+
+def _numbers(layer: _Layer) -> tuple[int, ...]:
+    return tuple(int(number) for number in re.findall(r"\d+", layer.name))
+
+
+def _skips_a_number(before: _Layer, after: _Layer, taken: set[tuple[int, ...]]) -> bool:
+    """Whether two names count in one series, as fc1 and fc3 do, and no layer has the number after the first."""
+    ours, theirs = (re.split(r"(\d+)", layer.name) for layer in (before, after))
+    at = next((at for at, pair in enumerate(zip(ours, theirs, strict=False)) if pair[0] != pair[1]), 0)
+    following = (*_numbers(before)[: at // 2], int(ours[at]) + 1) if at % 2 else None
+    return following is not None and following[-1] < int(theirs[at]) and following not in taken
 
 
 def _follows(before: _Layer, after: _Layer) -> bool:

@@ -3,13 +3,14 @@
 import json
 import os
 import re
+import zipfile
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from nnrare import limits
 from nnrare.errors import InputError
-from nnrare.files import readable_file, unreadable
+from nnrare.files import PYTORCH, Home, readable_file, start_of, unreadable
 
 _INDEX = ".index.json"
 # In the order in which Hugging Face's libraries look for them.
@@ -33,14 +34,42 @@ class Index:
         return sorted(set(self.places.values()))
 
 
-def locate(source: str | Path) -> tuple[Path, str | None]:
+def locate(source: str | Path, trust: bool) -> tuple[Path, str | None]:
     """The file that is named, and the key after `#`, if there is one. A file whose own name has a `#` comes first."""
     name, key = os.path.expanduser(source), None
     before, mark, after = name.rpartition("#")
     if mark and not os.path.exists(name) and os.path.exists(before):
         name, key = before, after
-    inside = (Path(name, each) for each in _IN_A_FOLDER)
-    return next((file for file in inside if os.path.lexists(file)), Path(name)), key
+    folder = Path(name)
+    file = next((folder / each for each in _IN_A_FOLDER if os.path.lexists(folder / each)), None)
+    if file is None:
+        return folder, key
+    # A snapshot in Hugging Face's cache is made of links to the blobs beside it.
+    snapshots, target = Path(os.path.realpath(folder)).parent, Path(os.path.realpath(file))
+    cached = snapshots.name == "snapshots" and target.parent == snapshots.with_name("blobs")
+    return Home(folder, trust or cached).admit(file), key
+
+
+def within_limits(source: str | Path) -> Path:
+    path, remedy = readable_file(source), "save the model's weights by themselves, uncompressed"
+    limits.MODEL_BYTES.check(path.stat().st_size, f"{path} holds", remedy)
+    limits.MODEL_GROWTH.check(growth(path), f"unpacking adds to {path}", remedy)
+    return path
+
+
+def growth(path: Path) -> int:
+    return max(0, sum(each.file_size for each in members(path)) - path.stat().st_size)
+
+
+def members(path: Path) -> list[zipfile.ZipInfo]:
+    """The files in a zip archive, and none for any other file."""
+    if not start_of(path).startswith(b"PK\x03\x04"):
+        return []
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return archive.infolist()
+    except Exception as error:  # torch's reader forgives more, and would unpack what has not been measured
+        raise unreadable(path, PYTORCH) from error
 
 
 def is_index(path: Path) -> bool:

@@ -1,11 +1,6 @@
-"""Named tensors from safetensors files, state dicts and training checkpoints."""
+"""Named tensors from safetensors files, state dicts and training checkpoints, whole or in shards."""
 
-import argparse
-import re
-import warnings
-from collections import OrderedDict
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -14,17 +9,14 @@ import torch
 from safetensors import safe_open
 from torch import Tensor, nn
 
-from nnrare.errors import InputError, NnrareWarning
-from nnrare.files import PYTORCH, SAFETENSORS, ZIP, kind_of, start_of, unreadable
+from nnrare import limits
+from nnrare.errors import InputError
+from nnrare.files import SAFETENSORS, Home, kind_of, start_of, unreadable
+from nnrare.networks.formats import stored
+from nnrare.networks.formats.choice import choose, copies_in, several
+from nnrare.networks.formats.names import PRIVATE_WRAPPERS, WRAPPERS, is_bookkeeping, unwrapped
+from nnrare.networks.formats.pickles import read_pickle
 from nnrare.networks.messages import cause
-
-# Where training scripts keep the model, in order of preference.
-_USUAL_KEYS = ("state_dict", "model_state_dict", "model", "model_state", "net", "network", "module", "weights")
-# Lightning saves the class weights of a loss along with the model.
-LOSS_WEIGHTS = re.compile(r"(^|\.)(criterion|loss\w*)\.(pos_)?weight$")
-_TRAINING_STATE = re.compile(r"optim|sched|scaler|callbacks|loops|rng")
-# No training script nests its model deeper, and a container may hold itself.
-_DEEPEST = 8
 
 
 @dataclass(frozen=True)
@@ -32,29 +24,78 @@ class Weights:
     """A state dict.
 
     Attributes:
+        size: the bytes that its files take.
         ordered: the names are in the order in which the model defined them. safetensors sorts them instead.
+        module: the module that it was saved in, if any.
     """
 
     tensors: dict[str, Tensor]
+    size: int
     ordered: bool = True
     metadata: dict[str, str] = field(default_factory=dict)
+    module: nn.Module | None = None
 
 
 def is_safetensors(path: Path) -> bool:
     return kind_of(start_of(path)) == SAFETENSORS or path.suffix == ".safetensors"
 
 
-def load_weights_into(model: nn.Module, path: Path, trust: bool) -> None:
-    """Fill every one of the model's tensors from a file, whose names may carry a wrapper's prefix."""
-    tensors = (read_safetensors(path) if is_safetensors(path) else weights_in(read_pickle(path, trust), path)).tensors
-    tensors = {name.replace("_orig_mod.", ""): tensor for name, tensor in tensors.items()}
+def read_weights(path: Path, key: str | None, trust: bool) -> Weights:
+    """The set of weights that the key names, or the usual one, from a file or from all the shards that go with it."""
+    index, shards = stored.index_of(path), stored.shards_of(path)
+    for shard in shards:
+        if shard != path and not Home(path, trust).admit(shard).exists():
+            raise InputError(f"{path} needs the shard {shard.name}, which is missing; put it in {shard.parent}")
+        stored.within_limits(shard)
+    size = sum(shard.stat().st_size for shard in shards)
+    limits.MODEL_BYTES.check(size, f"the shards of {path} hold", "save the model's weights by themselves")
+    growth = sum(map(stored.growth, shards))
+    limits.MODEL_GROWTH.check(growth, f"unpacking adds to the shards of {path}", "save them uncompressed")
+    parts = [_read_safetensors(shard) if is_safetensors(shard) else (read_pickle(shard, trust), {}) for shard in shards]
+    saved = parts[0][0] if shards == [path] else _joined(shards, [part for part, _ in parts], index)
+    metadata = dict(index.metadata if index else {})
+    for _, stated in parts:
+        metadata |= stated
+    # safetensors stores tied weights once, and gives their other names in the metadata.
+    if metadata:
+        saved = (
+            saved | {alias: saved[kept] for alias, kept in metadata.items() if "." in alias and kept in saved} | saved
+        )
+    found = choose(saved, path, key)
+    return Weights(found.tensors, size, shards == [path] and not is_safetensors(path), metadata, found.module)
+
+
+def _read_safetensors(path: Path) -> tuple[dict[str, Tensor], dict[str, str]]:
+    try:
+        with safe_open(path, framework="pt", device="cpu") as file:
+            # Cloned, since the tensors would otherwise change along with the file.
+            return {name: file.get_tensor(name).clone() for name in list(file.keys())}, file.metadata() or {}
+    except Exception as error:  # the library's own error, or torch's for a shape or a type that it cannot make
+        raise unreadable(path, SAFETENSORS) from error
+
+
+def _joined(shards: list[Path], parts: list[Any], index: stored.Index | None) -> dict[str, Tensor]:
+    tensors: dict[str, Tensor] = {}
+    remedy = "copy the index and all the shards again, from one save"
+    for shard, part in zip(shards, parts, strict=True):
+        held = choose(part, shard, None).tensors
+        if repeated := [name for name in held if name in tensors]:
+            raise InputError(f"{shard} repeats {_some(repeated)} from another shard; {remedy}")
+        tensors |= held
+    for name, shard in index.places.items() if index else ():
+        if name not in tensors:
+            raise InputError(f"{shard} lacks {name}, which its index lists; {remedy}")
+    return tensors
+
+
+def load_weights_into(model: nn.Module, weights: Weights, path: Path) -> None:
+    """Fill every one of the model's tensors from a file's, whose names may carry a prefix and wrappers."""
     own = model.state_dict(keep_vars=True)
-    tensors = _renamed(tensors, list(own), path)
-    # Files keep one name for weights that several layers share, and old ones have no count of batches.
-    given = {id(own[name]) for name in tensors.keys() & own.keys()}
-    missing = [name for name in own if id(own[name]) not in given and not name.endswith("num_batches_tracked")]
-    unused = [name for name in tensors if name not in own and not LOSS_WEIGHTS.search(name)]
+    attempts = [(tensors, *_faults(tensors, own)) for tensors in _renamings(weights.tensors, own, path)]
+    tensors, missing, unused = min(attempts, key=lambda attempt: len(attempt[1]) + len(attempt[2]))
     if missing or unused:
+        if copies := copies_in(weights.tensors):
+            raise several(path, copies)
         lists = (("the file lacks", missing), ("the model lacks", unused))
         faults = ", and ".join(f"{who} {_some(names)}" for who, names in lists if names)
         raise InputError(f"{path} does not fit the model: {faults}; name the class that these weights were saved from")
@@ -66,133 +107,58 @@ def load_weights_into(model: nn.Module, path: Path, trust: bool) -> None:
         ) from error
 
 
-def _renamed(tensors: dict[str, Tensor], own: list[str], path: Path) -> dict[str, Tensor]:
-    """The tensors under the model's names, where only a prefix on one side keeps them from matching."""
-    needed = [name for name in own if not name.endswith("num_batches_tracked")]
-    if not needed or all(name in tensors for name in needed):
+def _needed(own: Mapping[str, Any]) -> list[str]:
+    """Old files have no count of batches, and plain ones none of averaged models."""
+    return [name for name in own if not name.endswith(("num_batches_tracked", "n_averaged"))]
+
+
+def _faults(tensors: dict[str, Tensor], own: dict[str, Any]) -> tuple[list[str], list[str]]:
+    """The names that the file lacks, and those that the model lacks."""
+    # Files keep one name for weights that several layers share.
+    given = {id(own[name]) for name in tensors.keys() & own.keys()}
+    missing = [name for name in _needed(own) if id(own[name]) not in given]
+    return missing, [name for name, tensor in tensors.items() if name not in own and not is_bookkeeping(name, tensor)]
+
+
+def _renamings(tensors: dict[str, Tensor], own: dict[str, Any], path: Path) -> Iterator[dict[str, Tensor]]:
+    """The tensors under the model's names, with more and more wrappers disregarded on both sides."""
+    for wrappers in (frozenset[str](), PRIVATE_WRAPPERS, WRAPPERS):
+        ours = {unwrapped(name, wrappers): name for name in own}
+        theirs = {unwrapped(name, wrappers): tensor for name, tensor in tensors.items()}
+        # Where two names become one, `module` is a real child.
+        if len(ours) == len(own) and len(theirs) == len(tensors):
+            shared = {name: id(own[real]) for name, real in ours.items()}
+            yield {ours.get(name, name): tensor for name, tensor in _without_prefix(theirs, shared, path).items()}
+
+
+def _without_prefix(tensors: dict[str, Tensor], own: dict[str, int], path: Path) -> dict[str, Tensor]:
+    """The tensors under the model's names, where only a prefix on one side keeps them from matching.
+
+    Args:
+        own: for each of the model's names, a number that tied weights share.
+    """
+    needed = _needed(own)
+
+    def fills(prefix: str) -> bool:
+        return {own[name] for name in needed} <= {own[name] for name in own if prefix + name in tensors}
+
+    if not needed or fills(""):
         return tensors
-    prefixes = [name.removesuffix(needed[0]) for name in tensors if name.endswith(f".{needed[0]}")]
-    prefixes = [prefix for prefix in prefixes if all(prefix + name in tensors for name in needed)]
+    firsts = [name for name in needed if own[name] == own[needed[0]]]
+    prefixes = [name.removesuffix(first) for first in firsts for name in tensors if name.endswith(f".{first}")]
+    prefixes = list(filter(fills, dict.fromkeys(prefixes)))
     if len(prefixes) > 1:
-        raise InputError(f"{path} holds the model more than once ({_some(prefixes)}); save the one to audit by itself")
+        raise several(path, copies_in(tensors) or [prefix.rstrip(".") for prefix in prefixes])
     if prefixes:
-        return {name.removeprefix(prefixes[0]): tensor for name, tensor in tensors.items()}
-    for name in tensors:
+        renamed = {name.removeprefix(prefixes[0]): tensor for name, tensor in tensors.items()}
+        return renamed if len(renamed) == len(tensors) else tensors
+    weights = [name for name, tensor in tensors.items() if not is_bookkeeping(name, tensor)]
+    for name in weights:
         prefix = needed[0].removesuffix(name)
-        if prefix.endswith(".") and all(prefix + other in own for other in tensors):
+        if prefix.endswith(".") and all(prefix + other in own for other in weights):
             return {prefix + other: tensor for other, tensor in tensors.items()}
     return tensors
 
 
 def _some(names: list[str]) -> str:
     return ", ".join(names[:2]) + (f" and {len(names) - 2} more" if len(names) > 2 else "")
-
-
-def read_safetensors(path: Path) -> Weights:
-    try:
-        with safe_open(path, framework="pt", device="cpu") as file:
-            # Cloned, since the tensors would otherwise change along with the file.
-            tensors = {name: file.get_tensor(name).clone() for name in list(file.keys())}
-            return Weights(tensors, ordered=False, metadata=file.metadata() or {})
-    except Exception as error:  # the library's own error, or torch's for a shape or a type that it cannot make
-        raise unreadable(path, SAFETENSORS) from error
-
-
-def read_pickle(path: Path, trust: bool) -> Any:
-    """Whatever torch.save wrote. Without trust, only tensors and plain data."""
-    try:
-        # A sparse tensor with indices out of its range would reach memory that is not its own.
-        with warnings.catch_warnings(action="ignore"), _plain_data(), torch.sparse.check_sparse_tensor_invariants():
-            return torch.load(path, map_location="cpu", weights_only=not trust)
-    except Exception as error:
-        # Any text can pass for the start of a pickle, and that is no reason to suggest trusting it.
-        if kind_of(start_of(path)) not in (PYTORCH, ZIP):
-            raise unreadable(path, PYTORCH) from error
-        needs = re.search(r"GLOBAL (\S+)|(TorchScript) archives", str(error))
-        if needs and not trust:
-            raise InputError(
-                f"{path} holds Python objects ({needs[1] or needs[2]}), and loading them can run code; "
-                "pass --trust if you trust the file, or save model.state_dict() instead"
-            ) from error
-        if isinstance(error, ImportError | AttributeError):
-            raise InputError(
-                f"{path} needs code that is not importable ({cause(error)}); "
-                "save model.state_dict() instead, and pass file.py:ClassName with --weights"
-            ) from error
-        raise unreadable(path, PYTORCH) from error
-
-
-def weights_in(saved: Any, path: Path) -> Weights:
-    """The model's state dict, wherever a checkpoint keeps it."""
-    found = _state_dicts(saved, ())
-    if not found:
-        raise InputError(f"{path} holds no model weights; save them with torch.save(model.state_dict(), path)")
-    places = list(found)
-    if len(places) > 1:
-        usual = [place for key in _USUAL_KEYS for place in places if place[-1:] == (key,)]
-        names = ", ".join("/".join(place) for place in places)
-        if not usual:
-            raise InputError(f"{path} holds several sets of weights ({names}); save the one to audit by itself")
-        places = usual
-        if sum(any(name.endswith("weight") for name in tensors) for tensors in found.values()) > 1:
-            message = f"{path.name} holds several sets of weights ({names}); using {'/'.join(places[0])}"
-            warnings.warn(message, NnrareWarning, stacklevel=2)
-    if any(tensor.is_meta for tensor in found[places[0]].values()):
-        raise InputError(f"{path} holds shapes without values; save the model once it has left the meta device")
-    return Weights(found[places[0]])
-
-
-def _state_dicts(saved: Any, place: tuple[str, ...]) -> dict[tuple[str, ...], dict[str, Tensor]]:
-    if isinstance(saved, nn.Module):
-        saved = saved.state_dict()
-    if isinstance(saved, list | tuple):
-        saved = dict(enumerate(saved))
-    if not isinstance(saved, Mapping) or len(place) > _DEEPEST:
-        return {}
-    found = {}
-    for key, value in saved.items():
-        if not _TRAINING_STATE.search(str(key)):
-            found.update(_state_dicts(value, (*place, str(key))))
-    tensors = {key: value.detach() for key, value in saved.items() if isinstance(key, str) and torch.is_tensor(value)}
-    # Tensors that lie beside a nested state dict are records of the training, such as the last loss.
-    return found or ({place: tensors} if any(tensor.ndim for tensor in tensors.values()) else {})
-
-
-class _Unread:
-    """Stands in for a setting or a score, which no weight depends on."""
-
-    def __init__(self, *arguments: Any) -> None:
-        pass
-
-    def __setstate__(self, state: Any) -> None:
-        pass
-
-
-@contextmanager
-def _plain_data() -> Iterator[None]:
-    """Let torch load the types that checkpoints keep their settings and scores in.
-
-    NumPy's own constructors are not called, since a pickle could make them build objects from raw memory.
-    """
-    unread = ["numpy.dtype", "numpy.ndarray", "pathlib.PosixPath", "pathlib.WindowsPath"]
-    unread += [f"numpy.{core}.multiarray.{name}" for core in ("core", "_core") for name in ("scalar", "_reconstruct")]
-    lightning = (
-        "pytorch_lightning.utilities.parsing",
-        "lightning.fabric.utilities.data",
-        "lightning_fabric.utilities.data",
-    )
-    ours: list[Any] = [argparse.Namespace, *((_Unread, name) for name in unread)]
-    ours += [(OrderedDict, f"{module}.AttributeDict") for module in lightning]
-    # torch keeps one list for the process, and the caller's NumPy entries in it would not mix with the stand-in.
-    theirs = torch.serialization.get_safe_globals()
-    names = [each[1] if isinstance(each, tuple) else each.__module__ for each in theirs]
-    _allow_only(ours + [each for each, name in zip(theirs, names, strict=True) if not name.startswith("numpy")])
-    try:
-        yield
-    finally:
-        _allow_only(theirs)
-
-
-def _allow_only(allowed: list[Any]) -> None:
-    torch.serialization.clear_safe_globals()
-    torch.serialization.add_safe_globals(allowed)

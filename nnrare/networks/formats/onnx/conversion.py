@@ -124,7 +124,7 @@ def _converted(model: onnx.ModelProto, name: str, original: Original) -> nn.Modu
     scores, *before = original.outputs
     graph = rewrites.simplified(Graph(list(read_nodes(model)), read_constants(model), name, scores, before))
     failure: Exception
-    for candidate in _conversions(graph, original.rows):
+    for candidate in _conversions(graph, original):
         try:
             if original.agrees(candidate, original.probes) and original.agrees(candidate, original.probes[:1]):
                 return candidate
@@ -134,11 +134,12 @@ def _converted(model: onnx.ModelProto, name: str, original: Original) -> nn.Modu
     raise failure
 
 
-def _conversions(graph: Graph, rows: int | None) -> Iterator[nn.Module]:
+def _conversions(graph: Graph, original: Original) -> Iterator[nn.Module]:
+    rows = original.rows
     yield Program(graph)
     if rows is not None:
         yield Program(rewrites.with_free_batch(graph, rows))
-    yield Grouped(Program(graph), rows, vectorised=True)
+    yield original.with_head_apart(lambda output: Grouped(Program(graph, output), rows, vectorised=True))
 
 
 def _unsupported(model: onnx.ModelProto) -> str:

@@ -2,12 +2,12 @@
 
 import inspect
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from torch import Tensor, nn
 
-from nnrare.networks.formats.onnx.operators import OPERATORS
+from nnrare.networks.formats.onnx.operators import ANY, DISPENSABLE, OPERATORS
 
 
 class Unsupported(Exception):
@@ -16,7 +16,7 @@ class Unsupported(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Node:
-    """An empty name among the inputs is an optional input that is left out."""
+    """An empty name among the inputs is one that is left out, or whose value `given` holds under its position."""
 
     operator: str
     inputs: list[str]
@@ -24,12 +24,17 @@ class Node:
     attributes: dict[str, Any]
     name: str
     opset: int
+    given: dict[int, Any] = field(default_factory=dict)
 
     def keywords(self) -> dict[str, Any]:
         """The attributes, and what else the operator's function asks to know about its node."""
         asked = inspect.signature(OPERATORS[self.operator]).parameters
         known = {"opset": self.opset, "outputs": len(self.outputs)}
-        return self.attributes | {name: value for name, value in known.items() if name in asked}
+        spare = DISPENSABLE.get(self.operator, {})
+        needed = {
+            key: value for key, value in self.attributes.items() if key not in spare or spare[key] not in (ANY, value)
+        }
+        return needed | {name: value for name, value in known.items() if name in asked}
 
     def fault(self) -> str | None:
         if self.operator not in OPERATORS:
@@ -43,7 +48,8 @@ class Node:
     def run(self, values: dict[str, Tensor], keywords: dict[str, Any]) -> None:
         """Add this node's outputs to the values."""
         try:
-            result = OPERATORS[self.operator](*[values[name] if name else None for name in self.inputs], **keywords)
+            inputs = [values[name] if name else self.given.get(at) for at, name in enumerate(self.inputs)]
+            result = OPERATORS[self.operator](*inputs, **keywords)
         except (NotImplementedError, KeyError) as error:
             raise Unsupported(f"node '{self.name}' is a {self.operator} that needs {error}") from error
         values.update(zip(self.outputs, result if isinstance(result, tuple) else (result,), strict=False))
@@ -69,9 +75,11 @@ class Graph:
 
 
 class Program(nn.Module):
-    def __init__(self, graph: Graph) -> None:
+    """Runs a graph as far as its output, or as far as the logits that `output` names."""
+
+    def __init__(self, graph: Graph, output: str | None = None) -> None:
         super().__init__()
-        self._input, self._output = graph.input, graph.output
+        self._input, self._output = graph.input, output or graph.output
         # ONNX names may hold dots, which buffers' names may not.
         self._constants = {f"constant{number}": name for number, name in enumerate(graph.constants)}
         for buffer, name in self._constants.items():
@@ -90,6 +98,8 @@ class Program(nn.Module):
         values = {name: getattr(self, buffer) for buffer, name in self._constants.items()}
         values[self._input] = x
         for node, keywords, finished in self._steps:
+            if all(name in values for name in names):
+                break
             node.run(values, keywords)
             for name in finished:
                 del values[name]

@@ -1,7 +1,8 @@
 """The model as onnxruntime runs it: the standard for a conversion, and its replacement if it falls short."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,14 +12,26 @@ from torch import Tensor, nn
 
 from nnrare.networks.batching import NEGLIGIBLE, Grouped, in_groups
 from nnrare.networks.formats.onnx.runtime import Runtime, Session
+from nnrare.networks.heads import apply_heads
 from nnrare.networks.probes import agree, tolerance_for
 
 # The share of a difference between scores by which two implementations may differ, in full and in half precision.
-_TOLERANCE, _HALF_TOLERANCE = 1e-4, 1e-2
+_TOLERANCE, _HALF_TOLERANCE = 2e-5, 1e-2
 # Units in the last place by which an input is moved to measure rounding, and by which a score itself may be off.
 _LAST_PLACES = 2
 # Rounding is measured once for each score, so another draw of it can be several times as large.
 _ROUNDING_MARGIN = 8
+
+
+class _Headed(nn.Module):
+    """Applies the head last and in torch, where scoring can see it and read the logits before it."""
+
+    def __init__(self, graph: nn.Module, heads: tuple[str, ...]) -> None:
+        super().__init__()
+        self.graph, self._heads = graph, heads
+
+    def forward(self, x: Tensor) -> Tensor:
+        return apply_heads(self._heads, self.graph(x).reshape(len(x), -1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,28 +70,32 @@ class Original:
         return all(map(_same_logits, ours[first:], theirs[first:], nudged[first:]))
 
     def graph(self) -> nn.Module:
-        """The fastest module in which onnxruntime gives each input its own scores. torch applies the head, if it can.
+        """The fastest module in which onnxruntime gives each input its own scores.
 
         Raises:
             ValueError: the model is random.
         """
-        x, (logits, heads) = self.probes, self.cut
-        expected = self._values(x)[0]
-        if not agree(self._values(x)[0], expected, tolerance_for(x.dtype)):
+        x = self.probes
+        if not agree(self._values(x)[0], self._values(x)[0], tolerance_for(x.dtype)):
             raise ValueError("the model is random")
-        whole = Runtime(self.session, self.outputs[0])
-        headed = Runtime(self.session, logits, heads, self.rows is not None)
-        # The head may run over another axis than the classes.
-        fits = heads and agree(self._one_by_one(headed)(x), expected, tolerance_for(x.dtype), NEGLIGIBLE)
-        runtime = headed if fits else whole
-        try:
-            batched = not self.alone and self.rows is not None and self.agrees(runtime, x)
-        except Exception:  # its batch size is fixed
-            batched = False
-        return runtime if batched else self._one_by_one(runtime)
+        batched = self.with_head_apart(partial(Runtime, self.session))
+        with suppress(Exception):  # its batch size may be fixed
+            if not self.alone and self.rows is not None and self.agrees(batched, x):
+                return batched
+        return self.with_head_apart(
+            lambda output: Grouped(Runtime(self.session, output), self.rows, vectorised=False, alone=self.alone)
+        )
 
-    def _one_by_one(self, runtime: Runtime) -> nn.Module:
-        return Grouped(runtime, self.rows, vectorised=False, alone=self.alone)
+    def with_head_apart(self, graph_for: Callable[[str], nn.Module]) -> nn.Module:
+        """The graph for the logits followed by their head, or else the graph for the scores."""
+        logits, heads = self.cut
+        if heads:
+            values = dict(zip(self.outputs, self._values(self.probes), strict=True))
+            # The head may run over another axis than that of the classes.
+            ours, theirs = apply_heads(heads, values[logits]), values[self.outputs[0]]
+            if agree(ours, theirs, tolerance_for(self.probes.dtype), NEGLIGIBLE):
+                return _Headed(graph_for(logits), heads)
+        return graph_for(self.outputs[0])
 
     def _values(self, x: Tensor) -> list[Tensor]:
         return in_groups(partial(self.session.run, self.outputs), x, self.rows, vectorised=False, alone=self.alone)
@@ -86,6 +103,8 @@ class Original:
 
 def _values(graph: Any, names: Sequence[str], x: Tensor) -> list[Tensor]:
     """The [n, width] values of these names in a `Program` or a `Runtime`, which may be run in groups."""
+    if isinstance(graph, _Headed):
+        return _values(graph.graph, names, x)
     if isinstance(graph, Grouped):
         inner: Any = graph.graph
         return in_groups(partial(inner.values, names), x, graph.rows, graph.vectorised, graph.alone)

@@ -18,6 +18,13 @@ Fusion = Callable[[Node, Node, Constants], list[Node] | None]
 _FRESH = ("Conv", "Gemm", "MatMul", "Add", "BatchNormalization")
 # Exporters leave weights to be transposed, scaled or cast, which is not counted as growth.
 _COPIES_OF_A_WEIGHT = 4
+# The inputs, by position, that an operator reads as a list of Python numbers, and as a single one.
+_LISTS: dict[str, tuple[int, ...]] = {
+    **dict.fromkeys(("Reshape", "Squeeze", "Unsqueeze", "Expand", "Tile", "Split", "ReduceMean", "ReduceSum"), (1,)),
+    "Slice": (1, 2, 3, 4),
+    "Pad": (1, 3),
+}
+_SCALARS = {"Clip": (1, 2), "Pad": (2,), "Gather": (1,)}
 
 
 def simplified(graph: Graph) -> Graph:
@@ -28,15 +35,14 @@ def simplified(graph: Graph) -> Graph:
     graph = _without_renormalising(_two_class_softmax(_folded(graph)))
     for fusion in (_convolution_bias, _convolution_norm, _pool_before_relu, _relu_in_place):
         graph = _fused(graph, fusion)
-    return _channels_last(_pruned(graph))
+    return _channels_last(_pruned(_with_plain_numbers(graph)))
 
 
 def with_free_batch(graph: Graph, rows: int) -> Graph:
     """Reads a constant shape that starts with `rows` as starting with the batch size. The result needs checking."""
 
     def freed(node: Node) -> Node:
-        shape = graph.constants.get(node.inputs[1]) if node.operator == "Reshape" else None
-        fixed = shape is not None and shape[:1].tolist() == [rows]
+        fixed = node.operator == "Reshape" and node.given.get(1, [])[:1] == [rows]
         return replace(node, attributes=node.attributes | {"keep_batch": True}) if fixed else node
 
     return replace(graph, nodes=[freed(node) for node in graph.nodes])
@@ -158,6 +164,18 @@ def _relu_in_place(first: Node, second: Node, constants: Constants) -> list[Node
     if first.operator in _FRESH and second.operator == "Relu":
         return [first, replace(second, attributes={"inplace": True})]
     return None
+
+
+def _with_plain_numbers(graph: Graph) -> Graph:
+    """Shapes, axes and bounds as Python numbers. As tensors they would be fetched from a GPU in every pass."""
+
+    def plain(node: Node) -> Node:
+        known = {at: graph.constants[name] for at, name in enumerate(node.inputs) if name in graph.constants}
+        given = {at: known[at].flatten().tolist() for at in _LISTS.get(node.operator, ()) if at in known}
+        given |= {at: known[at].item() for at in _SCALARS.get(node.operator, ()) if at in known and not known[at].ndim}
+        return replace(node, inputs=["" if at in given else name for at, name in enumerate(node.inputs)], given=given)
+
+    return replace(graph, nodes=[plain(node) for node in graph.nodes])
 
 
 def _channels_last(graph: Graph) -> Graph:

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor, nn
 
 from nnrare import limits
-from nnrare.networks.heads import apply_heads
 
 _FATAL_ONLY = 4
 # Grow by what is asked for, instead of doubling.
@@ -92,23 +91,15 @@ class Session:
 
 
 class Runtime(nn.Module):
-    """One output of a session, as a module without gradients.
+    """One output of a session, as a module without gradients."""
 
-    Args:
-        heads: applied to that output in torch, where scoring can see them and read the logits before them.
-        batched: the input has a batch axis.
-    """
-
-    def __init__(self, session: Session, output: str, heads: tuple[str, ...] = (), batched: bool = True) -> None:
+    def __init__(self, session: Session, output: str) -> None:
         super().__init__()
-        self._session, self._output, self._heads, self._batched = session, output, heads, batched
+        self._session, self._output = session, output
 
     def forward(self, x: Tensor) -> Tensor:
         (scores,) = self.values([self._output], x)
-        if x.dtype != self._session.dtype:
-            scores = scores.to(x.dtype)
-        scores = scores.to(x.device)
-        return apply_heads(self._heads, scores.reshape(len(x) if self._batched else 1, -1)) if self._heads else scores
+        return scores.to(x.device, scores.dtype if x.dtype == self._session.dtype else x.dtype)
 
     def values(self, names: Sequence[str], x: Tensor) -> list[Tensor]:
         return self._session.run(names, x)

@@ -45,7 +45,7 @@ _BINARY = {
 _REDUCTIONS: dict[str, Callable[..., Tensor]] = {
     "ReduceL1": functools.partial(torch.linalg.vector_norm, ord=1),
     "ReduceL2": torch.linalg.vector_norm,
-    "ReduceLogSumExp": torch.logsumexp,
+    "ReduceLogSumExp": lambda x, dim, keepdim: _widened(x).logsumexp(dim, keepdim).to(x.dtype),
     "ReduceMax": torch.amax,
     "ReduceMean": torch.mean,
     "ReduceMin": torch.amin,
@@ -69,10 +69,16 @@ def _reduction(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
     def reduce(x: Tensor, axes: Integers | None = None, *, keepdims: int = 1, noop_with_empty_axes: int = 0) -> Tensor:
         chosen = integers(axes)
         if not chosen and noop_with_empty_axes:
-            return x
+            # Each value is still squared, or made positive, as in a reduction over an axis of one.
+            return function(x.unsqueeze(0), dim=[0], keepdim=False)
         return function(x, dim=chosen or list(range(x.ndim)), keepdim=bool(keepdims))
 
     return reduce
+
+
+def _widened(x: Tensor) -> Tensor:
+    """A long sum overflows half precision."""
+    return x.to(torch.promote_types(x.dtype, torch.float32))
 
 
 def _product(x: Tensor, axes: list[int], keep: bool) -> Tensor:

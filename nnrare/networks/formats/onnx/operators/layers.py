@@ -25,36 +25,23 @@ def gemm(
 
 
 def batch_norm(
-    x: Tensor,
-    scale: Tensor,
-    bias: Tensor,
-    mean: Tensor,
-    variance: Tensor,
-    *,
-    epsilon: float = 1e-5,
-    momentum: float = 0.9,
-    spatial: int = 1,
-    training_mode: int = 0,
+    x: Tensor, scale: Tensor, bias: Tensor, mean: Tensor, variance: Tensor, *, epsilon: float = 1e-5
 ) -> Tensor:
-    if training_mode or not spatial:
-        raise NotImplementedError("training mode" if training_mode else "statistics for each position")
     return torch.batch_norm(x, scale, bias, mean, variance, False, 0.0, epsilon, False)
 
 
 def layer_norm(
-    x: Tensor, scale: Tensor, bias: Tensor | None = None, *, axis: int = -1, epsilon: float = 1e-5, stash_type: int = 1
+    x: Tensor, scale: Tensor, bias: Tensor | None = None, *, axis: int = -1, epsilon: float = 1e-5
 ) -> Tensor:
     shape = x.shape[axis:]
     return functional.layer_norm(x, shape, scale.expand(shape), None if bias is None else bias.expand(shape), epsilon)
 
 
-def rms_norm(x: Tensor, scale: Tensor, *, axis: int = -1, epsilon: float = 1e-5, stash_type: int = 1) -> Tensor:
+def rms_norm(x: Tensor, scale: Tensor, *, axis: int = -1, epsilon: float = 1e-5) -> Tensor:
     return functional.rms_norm(x, list(x.shape[axis:]), eps=epsilon) * scale
 
 
-def group_norm(
-    x: Tensor, scale: Tensor, bias: Tensor, *, num_groups: int, epsilon: float = 1e-5, stash_type: int = 1
-) -> Tensor:
+def group_norm(x: Tensor, scale: Tensor, bias: Tensor, *, num_groups: int, epsilon: float = 1e-5) -> Tensor:
     # Until opset 21 the scale and the bias were given for each group.
     scale, bias = (each.repeat_interleave(x.shape[1] // len(each)) for each in (scale, bias))
     return functional.group_norm(x.contiguous(), num_groups, scale, bias, epsilon)
@@ -78,11 +65,7 @@ def attention(
     scale: float | None = None,
     q_num_heads: int | None = None,
     kv_num_heads: int | None = None,
-    softcap: float = 0.0,
-    qk_matmul_output_mode: int = 0,
 ) -> Tensor:
-    if softcap:
-        raise NotImplementedError("a soft cap")
     joined = query.ndim == 3
     if joined:
         query = query.unflatten(2, (q_num_heads, -1)).transpose(1, 2)
@@ -93,27 +76,25 @@ def attention(
     return result.transpose(1, 2).flatten(2) if joined else result
 
 
-def linear_classifier(
-    x: Tensor,
-    *,
-    coefficients: list[float],
-    intercepts: list[float],
-    post_transform: str = "NONE",
-    multi_class: int = 0,
-    classlabels_ints: list[int] | None = None,
-    classlabels_strings: list[bytes] | None = None,
-) -> tuple[None, Tensor]:
+def linear_classifier(x: Tensor, *, coefficients: list[float], intercepts: list[float]) -> tuple[None, Tensor]:
     """The first output, the predicted label, is never a score."""
-    scores = functional.linear(x, x.new_tensor(coefficients).reshape(len(intercepts), -1), x.new_tensor(intercepts))
-    if post_transform == "NONE":
-        return None, scores
-    if post_transform not in ("SOFTMAX", "LOGISTIC"):
-        raise NotImplementedError(post_transform)
-    return None, scores.softmax(1) if post_transform == "SOFTMAX" else scores.sigmoid()
+    weight = x.new_tensor(coefficients).reshape(len(intercepts), -1)
+    return None, functional.linear(x, weight, x.new_tensor(intercepts))
+
+
+def lp_normalization(x: Tensor, *, axis: int = -1, p: int = 2) -> Tensor:
+    return _divided(x, torch.linalg.vector_norm(x, p, axis, keepdim=True))
 
 
 def normalizer(x: Tensor, *, norm: str = "MAX") -> Tensor:
-    return x / x.amax(1, keepdim=True) if norm == "MAX" else functional.normalize(x, p=int(norm[1]), dim=1, eps=0.0)
+    if norm == "MAX":
+        return _divided(x, x.amax(-1, keepdim=True))
+    return lp_normalization(x, p={"L1": 1, "L2": 2}[norm])
+
+
+def _divided(x: Tensor, norm: Tensor) -> Tensor:
+    """A row whose norm is zero stays as it is."""
+    return x / norm.masked_fill(norm == 0, 1)
 
 
 OPERATORS: dict[str, Callable[..., Any]] = {
@@ -126,7 +107,7 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "LRN": local_response,
     "LayerNormalization": layer_norm,
     "LinearClassifier": linear_classifier,
-    "LpNormalization": lambda x, *, axis=-1, p=2: functional.normalize(x, p=p, dim=axis),
+    "LpNormalization": lp_normalization,
     "MatMul": lambda a, b: a @ b,
     "Normalizer": normalizer,
     "RMSNormalization": rms_norm,

@@ -83,7 +83,7 @@ def transpose(x: Tensor, *, perm: list[int] | None = None) -> Tensor:
 def split(
     x: Tensor, split: Integers | None = None, *, axis: int = 0, num_outputs: int | None = None, outputs: int
 ) -> tuple[Tensor, ...]:
-    return tuple(x.split(integers(split) or math.ceil(x.shape[axis] / outputs), dim=axis))
+    return tuple(x.split(integers(split) or math.ceil(x.shape[axis] / (num_outputs or outputs)), dim=axis))
 
 
 def slice_of(
@@ -100,8 +100,8 @@ def slice_of(
     return x
 
 
-def gather(x: Tensor, indices: Tensor, *, axis: int = 0) -> Tensor:
-    if indices.ndim == 0:
+def gather(x: Tensor, indices: Tensor | int, *, axis: int = 0) -> Tensor:
+    if isinstance(indices, int) or indices.ndim == 0:
         return x.select(axis, int(indices))
     axis %= x.ndim
     chosen = x.index_select(axis, indices.flatten() % x.shape[axis])
@@ -130,20 +130,22 @@ def pad(
     if first is None:
         return x
     # torch's other modes pad every axis after the channels.
+    if mode != "constant" and min(amounts) < 0:
+        raise NotImplementedError(f"cropping in {mode} mode")
     first = first if mode == "constant" else min(first, 2)
     widths = [amount for axis in reversed(range(first, x.ndim)) for amount in sides.get(axis, (0, 0))]
     return functional.pad(x, widths, _PAD_MODES[mode], None if value is None or mode != "constant" else float(value))
 
 
-def dropout(x: Tensor, ratio: Any = None, training_mode: Tensor | None = None, *, seed: int = 0) -> Tensor:
-    if training_mode is not None and training_mode:
+def dropout(x: Tensor, ratio: Tensor | None = None, training_mode: Tensor | None = None) -> Tensor:
+    if training_mode is not None and training_mode and (ratio is None or ratio):
         raise NotImplementedError("training mode")
     return x
 
 
 OPERATORS: dict[str, Callable[..., Any]] = {
-    "Cast": lambda x, *, to, saturate=1, round_mode="up": x.to(DTYPES[to]),
-    "CastLike": lambda x, like, *, saturate=1, round_mode="up": x.to(like.dtype),
+    "Cast": lambda x, *, to: x.to(DTYPES[to]),
+    "CastLike": lambda x, like: x.to(like.dtype),
     "Concat": lambda *parts, axis: torch.cat(parts, dim=axis),
     "Constant": constant,
     "ConstantOfShape": constant_of_shape,

@@ -51,7 +51,6 @@ def convolution(
     auto_pad: str = "NOTSET",
     dilations: Sizes = None,
     group: int = 1,
-    kernel_shape: Sizes = None,
     pads: Sizes = None,
     strides: Sizes = None,
 ) -> Tensor:
@@ -68,7 +67,6 @@ def max_pool(
     ceil_mode: int = 0,
     dilations: Sizes = None,
     pads: Sizes = None,
-    storage_order: int = 0,
     strides: Sizes = None,
 ) -> Tensor:
     window = _Window(x, kernel_shape, strides, dilations, pads, auto_pad)
@@ -112,23 +110,39 @@ def resize(
     antialias: int = 0,
     cubic_coeff_a: float = -0.75,
     exclude_outside: int = 0,
-    extrapolation_value: float = 0.0,
-    keep_aspect_ratio_policy: str = "stretch",
 ) -> Tensor:
     """The forms that torch's own interpolation exports to."""
-    if sizes is not None:
-        target: dict[str, Any] = {"size": integers(sizes)[2:]}
-    elif scales is not None:
-        target = {"scale_factor": scales[2:].tolist()}
-    else:
+    del roi  # only a crop has one, and those coordinates are declined
+    coordinates = coordinate_transformation_mode
+    if scales is None and sizes is None:
         raise NotImplementedError("opset 10")
-    if (mode, coordinate_transformation_mode, nearest_mode) == ("nearest", "asymmetric", "floor"):
+    if sizes is not None and sizes.numel():
+        batch, channels, *lengths = integers(sizes)
+        # A graph that was exported for one input states a batch of one.
+        spatial = batch in (1, len(x)) and channels == x.shape[1]
+        target: dict[str, Any] = {"size": lengths}
+    else:
+        batch, channels, *factors = [] if scales is None else scales.tolist()
+        lengths = [size * factor for size, factor in zip(x.shape[2:], factors, strict=True)]
+        spatial, target = batch == channels == 1, {"scale_factor": factors}
+    if not spatial:
+        raise NotImplementedError("resizing the batch or the channels")
+    # torch copies an axis whose length stays, and spaces its samples by the rounded length when it aligns corners.
+    stays = any(size < length < size + 1 for size, length in zip(x.shape[2:], lengths, strict=True))
+    if stays or (coordinates == "align_corners" and any(length % 1 for length in lengths)):
+        raise NotImplementedError("a scale that gives no whole length")
+    if (mode, coordinates, nearest_mode, antialias) == ("nearest", "asymmetric", "floor", 0):
         return functional.interpolate(x, **target)
-    if mode == "nearest" or coordinate_transformation_mode not in ("half_pixel", "pytorch_half_pixel", "align_corners"):
-        raise NotImplementedError(f"{mode} sampling at {coordinate_transformation_mode} coordinates")
-    corners = coordinate_transformation_mode == "align_corners"
+    halves = coordinates == "half_pixel" or (coordinates == "pytorch_half_pixel" and min(lengths) >= 2)
+    if mode == "nearest" or not (halves or (coordinates == "align_corners" and not antialias)):
+        raise NotImplementedError(f"{mode} sampling at {coordinates} coordinates")
+    # With antialiasing torch has Pillow's kernel and edges. Plain linear sampling reads nothing outside.
+    if mode == "cubic" and cubic_coeff_a != (-0.5 if antialias else -0.75):
+        raise NotImplementedError(f"cubic_coeff_a={cubic_coeff_a:g}")
+    if (antialias or mode == "cubic") and bool(exclude_outside) != bool(antialias):
+        raise NotImplementedError(f"exclude_outside={exclude_outside}")
     kind = ("", "bi", "tri")[x.ndim - 3] + mode
-    return functional.interpolate(x, **target, mode=kind, align_corners=corners, antialias=bool(antialias))
+    return functional.interpolate(x, **target, mode=kind, align_corners=not halves, antialias=bool(antialias))
 
 
 OPERATORS: dict[str, Callable[..., Any]] = {

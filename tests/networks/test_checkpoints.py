@@ -150,7 +150,7 @@ def test_shards_are_checked_against_their_index_their_folder_and_the_limits(code
     assert "lacks 4.bias, which its index lists" in refusal(index, trust=True)
     second.write_bytes(first.read_bytes())
     assert "from another shard" in refusal(index, trust=True)
-    for text in ("[]", '{"weight_map": {"a": 1}}', '{"weight_map": {'):
+    for text in ("[]", '{"weight_map": {"a": 1}}', '{"weight_map": {"a": "\\ud800"}}', '{"weight_map": {'):
         index.write_text(text)
         assert "not an index of shards" in refusal(index)
 

@@ -98,9 +98,9 @@ def shards_of(path: Path) -> list[Path]:
     width = len(number) if number.startswith("0") else 0
     shards = [path.with_name(f"{start}{each:0{width}}{end}") for each in range(max(int(count), int(number)) + 1)]
     # Some writers count from zero, and then stop at the stated number or one short of it.
-    if not shards[0].exists():
-        return shards[1:]
-    return shards if shards[-1].exists() else shards[:-1]
+    if not os.path.exists(shards[0]):
+        return shards[1:] or [path]
+    return shards if os.path.exists(shards[-1]) else shards[:-1]
 
 
 def other_files(path: Path) -> list[Path]:
@@ -114,7 +114,7 @@ def _read_index(path: Path) -> Index:
         contents = json.loads(path.read_bytes())
         places = {name: path.parent / file for name, file in contents["weight_map"].items()}
         metadata = {key: value for key, value in (contents.get("metadata") or {}).items() if isinstance(value, str)}
-        whole = places and not any("\0" in str(file) for file in places.values())
+        whole = places and all(file.isprintable() for file in contents["weight_map"].values())
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
         whole = False
     if not whole:

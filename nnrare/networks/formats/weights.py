@@ -1,11 +1,11 @@
 """Named tensors from safetensors files, state dicts and training checkpoints, whole or in shards."""
 
+import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import torch
 from safetensors import safe_open
 from torch import Tensor, nn
 
@@ -44,7 +44,7 @@ def read_weights(path: Path, key: str | None, trust: bool) -> Weights:
     """The set of weights that the key names, or the usual one, from a file or from all the shards that go with it."""
     index, shards = stored.index_of(path), stored.shards_of(path)
     for shard in shards:
-        if shard != path and not Home(path, trust).admit(shard).exists():
+        if shard != path and not os.path.exists(Home(path, trust).admit(shard)):
             raise InputError(f"{path} needs the shard {shard.name}, which is missing; put it in {shard.parent}")
         stored.within_limits(shard)
     size = sum(shard.stat().st_size for shard in shards)

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -25,10 +26,12 @@ _LISTS: dict[str, tuple[int, ...]] = {
     "Pad": (1, 3),
 }
 _SCALARS = {"Clip": (1, 2), "Pad": (2,), "Gather": (1,)}
+# scikit-learn's operators keep their weights in attributes.
+_WEIGHTS = {"LinearClassifier": ("coefficients", "intercepts"), "Scaler": ("offset", "scale")}
 
 
 def simplified(graph: Graph) -> Graph:
-    graph = _pruned(graph)
+    graph = _with_weights_as_constants(_pruned(graph))
     for node in graph.nodes:
         if fault := node.fault():
             raise Unsupported(fault)
@@ -56,6 +59,19 @@ def _pruned(graph: Graph) -> Graph:
             needed.update(name for name in node.inputs if name)
     constants = {name: value for name, value in graph.constants.items() if name in needed}
     return replace(graph, nodes=nodes[::-1], constants=constants)
+
+
+def _with_weights_as_constants(graph: Graph) -> Graph:
+    """As constants they move to a device with the module, and are not built again in every pass."""
+    constants, nodes = dict(graph.constants), []
+    for node in graph.nodes:
+        names = {key: f"{node.outputs[0]}/{key}" for key in _WEIGHTS.get(node.operator, ())}
+        if not names.keys() <= node.attributes.keys():
+            raise Unsupported(f"node '{node.name}' is a {node.operator} without {' and '.join(names)}")
+        constants |= {name: torch.tensor(node.attributes[key], dtype=torch.float32) for key, name in names.items()}
+        attributes = {key: value for key, value in node.attributes.items() if key not in names}
+        nodes.append(replace(node, inputs=[*node.inputs, *names.values()], attributes=attributes))
+    return replace(graph, nodes=nodes, constants=constants)
 
 
 def _folded(graph: Graph) -> Graph:
@@ -171,7 +187,9 @@ def _with_plain_numbers(graph: Graph) -> Graph:
 
     def plain(node: Node) -> Node:
         known = {at: graph.constants[name] for at, name in enumerate(node.inputs) if name in graph.constants}
-        given = {at: known[at].flatten().tolist() for at in _LISTS.get(node.operator, ()) if at in known}
+        given: dict[int, Any] = {
+            at: known[at].flatten().tolist() for at in _LISTS.get(node.operator, ()) if at in known
+        }
         given |= {at: known[at].item() for at in _SCALARS.get(node.operator, ()) if at in known and not known[at].ndim}
         return replace(node, inputs=["" if at in given else name for at, name in enumerate(node.inputs)], given=given)
 

@@ -76,10 +76,9 @@ def attention(
     return result.transpose(1, 2).flatten(2) if joined else result
 
 
-def linear_classifier(x: Tensor, *, coefficients: list[float], intercepts: list[float]) -> tuple[None, Tensor]:
+def linear_classifier(x: Tensor, coefficients: Tensor, intercepts: Tensor) -> tuple[None, Tensor]:
     """The first output, the predicted label, is never a score."""
-    weight = x.new_tensor(coefficients).reshape(len(intercepts), -1)
-    return None, functional.linear(x, weight, x.new_tensor(intercepts))
+    return None, functional.linear(x.to(coefficients.dtype), coefficients.reshape(len(intercepts), -1), intercepts)
 
 
 def lp_normalization(x: Tensor, *, axis: int = -1, p: int = 2) -> Tensor:
@@ -111,5 +110,5 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "MatMul": lambda a, b: a @ b,
     "Normalizer": normalizer,
     "RMSNormalization": rms_norm,
-    "Scaler": lambda x, *, offset, scale: (x - x.new_tensor(offset)) * x.new_tensor(scale),
+    "Scaler": lambda x, offset, scale: ((x - offset) * scale).to(scale.dtype),
 }

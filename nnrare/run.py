@@ -59,7 +59,7 @@ class Run:
         started: float | None = None,
     ) -> None:
         self.settings = settings
-        self.device = problem.device or find_device(settings.device)
+        self.device = (settings.device == "auto" and problem.device) or find_device(settings.device)
         self.record, self._problem = Record(), problem
         self.stream = Stream(settings.seed, *key, device=self.device)
         self.confidence = settings.confidence

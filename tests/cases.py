@@ -13,6 +13,8 @@ from nnrare.estimators import parse_method
 from nnrare.estimators.solve import solve
 from nnrare.settings import Settings
 
+SOUND = ("guaranteed", "checked", "estimated")
+
 
 def tail(height):
     return float(stats.norm.sf(height))
@@ -93,7 +95,7 @@ def replicate(model, noise, method, seeds, **settings):
     return [solve(problem, estimator, Settings(seed=seed, device="cpu", **settings)) for seed in range(seeds)]
 
 
-def assert_near(estimate, truth, *, status=("guaranteed", "checked", "estimated"), width=0.5):
+def assert_near(estimate, truth, *, status=SOUND, width=0.5):
     """Within about 3.5 of the estimate's own standard errors, with this status and at most this relative half-width."""
     assert estimate.status in status, f"{estimate!r}: {estimate.warnings}"
     assert estimate.relative_half_width <= width, f"{estimate!r} is too wide"

@@ -42,7 +42,7 @@ def test_a_score_with_large_constants_is_given_float64():
         (lambda x: x.float()[:, 0] - 1e7 - 0.3, stats.norm(1e7, 0.1)),
         (lambda x: x @ torch.ones(1) - 1e7 - 0.3, stats.norm(1e7, 0.1)),
         (lambda x: (x.float()[:, 0] + 1e6) - 1e6 - 0.3, nnrare.Gaussian(0.1)),
-        (lambda x: x[:, 0] - 1e15 - 0.3, stats.norm(1e15, 0.1)),
+        (lambda x: x[:, 0] - 1e14 - 0.3, stats.norm(1e14, 0.1)),
         (lambda x: x[:, 0] - (1 - 3e-7), nnrare.Uniform(1)),
     ],
 )

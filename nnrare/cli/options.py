@@ -61,7 +61,7 @@ def together(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
 #: The options that `Source` holds.
 source_options = together(
     click.argument("model", required=False),
-    click.option("--weights", metavar="FILE", help="Weights for a MODEL given as file.py:name or package.module:name."),
+    click.option("--weights", metavar="FILE", help="Weights for a MODEL in code. FILE#KEY chooses among several sets."),
     click.option(
         "--trust",
         is_flag=True,

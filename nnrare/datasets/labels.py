@@ -41,7 +41,10 @@ def attach_labels(source: Source, values: np.ndarray, path: Path) -> None:
         values = values.clip(min=0)
     wrong = np.flatnonzero(~are_class_numbers(values))
     if len(wrong):
-        raise InputError(f"input {wrong[0]} in {path} has the label {values[wrong[0]]:g}; number the classes from 0")
+        raise InputError(
+            f"input {wrong[0]} in {path} has the label {values[wrong[0]]:g}; number the classes from 0. "
+            "A regressor's targets are not classes"
+        )
     limits.CLASSES.check(int(values.max()) + 1, f"the labels in {path} imply", "number the classes from 0")
     source.labels = values.astype(np.int64)
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from nnrare.datasets import arrays, folders, idx, images, pages, tables
+from nnrare.datasets import arrays, idx, tables
 from nnrare.datasets.dataset import WHITE, Dataset, Options, Source
 from nnrare.datasets.labels import attach_labels
 from nnrare.datasets.mnist import MnistTest
@@ -63,6 +63,8 @@ def load_data(
 
 
 def _reader(path: Path) -> Callable[[Path, Options], Source]:
+    from nnrare.datasets import images, pages  # the default audit does without Pillow
+
     # IDX files have no suffix of their own.
     if idx.is_idx(path):
         return idx.load_idx
@@ -85,6 +87,8 @@ def _reader(path: Path) -> Callable[[Path, Options], Source]:
 
 
 def _load_folder(folder: Path, options: Options) -> Source:
+    from nnrare.datasets import folders
+
     if file := idx.find_split(folder):
         notify(f"using the images in {file}, and no others in that folder")
         return idx.load_idx(readable_file(options.home.admit(file)), options)

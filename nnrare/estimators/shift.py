@@ -42,7 +42,7 @@ class LocalShift:
         with run.share(0.3):
             surface = Surface.of_problem(view, run)
             points = local_points(surface, first_step=_FIRST_STEP)
-            if self.restarts and len(starts := wide_failures(view, run)[: self.restarts]):
+            if self.restarts and len(starts := _starts(view, self.restarts, run)):
                 points = np.concatenate([points, local_points(surface, starts=starts)])
         return importance_sample(self.name, problem, _mixture(view, points, np.linalg.norm(points, axis=1)), run)
 
@@ -68,9 +68,14 @@ class AveragedShift:
         require_gradients(self.name, problem)
         with run.share(0.3):
             targets = find_targets(problem, run, draws=self.draws)
-            if self.restarts and len(starts := wide_failures(problem.in_normal_space, run)[: self.restarts]):
+            if self.restarts and len(starts := _starts(problem.in_normal_space, self.restarts, run)):
                 targets = targets.join(targets_near(problem, run, to_tensor(starts, run.device), draws=self.draws))
         return importance_sample(self.name, problem, at_targets(targets), run)
+
+
+def _starts(view: Problem, count: int, run: Run) -> Array:
+    """Failures under inflated noise, chosen at random, since the nearest all lie in one region."""
+    return run.stream.numpy.permutation(wide_failures(view, run))[:count]
 
 
 def at_targets(targets: Targets) -> TiltMixture:

@@ -51,7 +51,7 @@ class Problem:
             raise InputError(f"score must be a function from a tensor [n, dim] to [n], not a {type(score).__name__}")
         if not isinstance(dim, Integral) or dim < 1:
             raise InputError(f"dim must be a whole number, 1 or more, not {dim!r}")
-        self.score: Callable[[Tensor], Any] = score
+        self.score: Callable[[Any], Any] = score
         self.law: Law = as_law(law)
         #: The law before any clipping or reduction.
         self.noise: Law = self.law
@@ -62,7 +62,8 @@ class Problem:
         self.heavy_tailed: bool = self.law.heavy_tailed
         #: Multiply-adds for one evaluation, which set the default budget.
         self.cost: float = _UNKNOWN_COST * self.dim
-        self._dtype, self._takes_arrays = torch.float32, False
+        self._dtype: torch.dtype = torch.float32
+        self._takes_arrays: bool = False
         self._differentiable: bool | None = None
         self._prepared_on: torch.device | None = None
 

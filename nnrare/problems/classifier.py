@@ -57,7 +57,7 @@ class Subject:
         if not half_step(self.exact_x, dtype).max() < math.inf:
             raise InputError(f"the input is too large for the model's {type_name(network.dtype)}; rescale it")
         self.x = to_tensor(self.exact_x, network.device, dtype)
-        self._scaling = self._exact_scaling and [to_tensor(part, network.device, dtype) for part in self._exact_scaling]
+        self._scaling = [to_tensor(part, network.device, dtype) for part in self._exact_scaling or ()]
         self._clip = None if clip is None else checked_clip(clip)
         self.room = self._clip and _room(to_array(self.x), *self._clip, outwards=dtype == torch.float64)
         self.prediction = int(network.predict(self._normalized(self.x[None]))[0])
@@ -154,7 +154,7 @@ class Subject:
         return ExactSearch(network), basis
 
     def _normalized(self, x: Tensor) -> Tensor:
-        return x if self._scaling is None else (x - self._scaling[0]) / self._scaling[1]
+        return (x - self._scaling[0]) / self._scaling[1] if self._scaling else x
 
 
 def _checked_label(label: Any, classes: int) -> int:

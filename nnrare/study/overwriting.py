@@ -63,13 +63,13 @@ def _would_be_read(path: Path, data: Path) -> bool:
     """Whether the data's reader would take up a file of this name, as an image or as an IDX file."""
     if not (os.path.isdir(data) or _IDX_NAME.search(data.name)):
         return False
-    from nnrare.datasets.images import SUFFIXES
+    from nnrare.datasets.pages import image_suffixes
 
     for each in (path, Path(os.path.realpath(path))):
         idx = _IDX_NAME.search(each.name)
         if idx and same_file(each.parent, data.parent):
             return True
-        if (idx or each.name.lower().endswith(SUFFIXES)) and _holds(data, each.parent):
+        if (idx or each.suffix.lower() in image_suffixes()) and _holds(data, each.parent):
             return True
     return False
 

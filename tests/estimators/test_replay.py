@@ -1,11 +1,13 @@
 """The function that a run measures is the one that the user means."""
 
 import numpy as np
+import onnx.parser
 import pytest
 import torch
 from torch import nn
 
 import nnrare
+from nnrare.networks.formats.onnx.operators import OPERATORS
 from tests.cases import Function, assert_signed_off, audit, tail
 
 
@@ -58,3 +60,13 @@ def test_a_score_with_randomness_of_its_own_is_still_sampled():
     generator = np.random.default_rng(0)
     problem = nnrare.Problem(lambda x: np.asarray(x)[:, 0] + generator.normal(size=len(x)) - 3, nnrare.Gaussian(1), 1)
     assert_signed_off(nnrare.estimate(problem, method="crude"), tail(3 / 2**0.5))
+
+
+def test_a_conversion_that_is_wrong_only_among_the_failures_gives_way_to_onnxruntime(tmp_path, monkeypatch):
+    graph = """<ir_version: 8, opset_import: ["": 17]> g (float[n,2] x) => (float[n,2] y)
+        <float[2,2] w = {0, 1, 0, 0}, float[2] b = {0, -20}> { a = Abs(x)  h = Gemm(a, w, b)  y = Softmax(h) }"""
+    onnx.save(onnx.parser.parse_model(graph), tmp_path / "m.onnx")
+    monkeypatch.setitem(OPERATORS, "Abs", lambda x: x.abs() - 3 * ((x > 20) & (x < 26)))  # where no probe lies
+    model = nnrare.load_model(tmp_path / "m.onnx")
+    with pytest.warns(nnrare.NnrareWarning, match="under this noise.*differs from onnxruntime"):
+        assert_signed_off(audit(model, "gaussian:10", dim=2, rtol=0.1), 2 * tail(2))

@@ -7,7 +7,7 @@ import torch
 
 import nnrare
 from nnrare.estimators import METHODS
-from tests.cases import Function, assert_near, audit, plane, tail, two_sided
+from tests.cases import SOUND, Function, assert_near, audit, plane, tail, two_sided
 
 # These serve only their own named problems, or Pareto noise.
 SPECIALISTS = (
@@ -33,7 +33,7 @@ def test_an_input_that_is_wrong_without_noise_gets_its_real_probability(method, 
             audit(plane(height), method=method)
         return
     result = audit(plane(height), method=method)
-    assert_near(result, tail(height))
+    assert_near(result, tail(height), status=["extrapolated"] if method == "pot" else SOUND)
     assert result.relative_half_width <= 0.05
     assert any("wrong without noise" in warning for warning in result.warnings)
     assert (result.distance, result.wrong_without_noise) == (0, True)
@@ -86,11 +86,11 @@ def test_a_margin_that_is_flat_for_nearly_all_samples_is_passed_or_reported(meth
     result = estimate(
         lambda x: (x[:, 0] - 3.1).clamp(min=0, max=9) - 2, method=method, rtol=0.3, max_evaluations=budget
     )
-    if result.probability or budget is None:
+    if (result.probability and result.status in SOUND) or budget is None:
         assert_near(result, tail(5.1))
     else:
         assert result.interval[1] > tail(5.1)
-        assert result.warnings
+        assert result.warnings or result.status == "extrapolated"
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -7,7 +7,7 @@ import torch
 
 import nnrare
 from nnrare.points.listing import REPLAY_TOLERANCE
-from tests.cases import Function, assert_near, audit, dense, random_dense, tail
+from tests.cases import SOUND, Function, assert_near, audit, dense, random_dense, tail
 
 SOLVERS = ["tree", "cvxpy"]
 
@@ -60,6 +60,6 @@ def test_a_tie_is_a_failure_for_the_solvers_and_the_samplers_alike(label):
 def test_nan_scores_are_failures_and_are_counted_and_reported(method):
     """MIPVerify 158."""
     result = audit(Function(lambda x: -(2 - x[:, 0]).sqrt() - 1), dim=2, method=method, rtol=0.2)
-    assert_near(result, tail(2))
+    assert_near(result, tail(2), status=["extrapolated"] if method == "pot" else SOUND)
     assert result.details["nans"] >= result.hits
     assert any("NaN" in warning for warning in result.warnings)

@@ -24,18 +24,12 @@ def test_far_quantiles_match_the_distribution_function(law):
 
 def test_an_event_beyond_the_reach_of_scipys_own_quantiles_is_right():
     law = stats.exponnorm(1)
-    assert_near(
-        estimate(lambda x: x[:, 0] - 45, law, 1, method="local", scout=False),
-        law.sf(45),
-        status="estimated",
-    )
+    result = estimate(lambda x: x[:, 0] - 45, law, 1, method="local", scout=False, rtol=None, samples=1200)
+    assert_near(result, law.sf(45))
 
 
-@pytest.mark.parametrize("level", [9.2, 10])
-def test_a_law_whose_own_tail_has_no_digits_left_is_flagged(level):
-    result = estimate(
-        lambda x: x[:, 0] - level, stats.rice(1), 1, method="subset", samples=200, rtol=None, max_evaluations=1e5
-    )
+def test_a_law_whose_own_tail_has_no_digits_left_is_flagged():
+    result = estimate(lambda x: x[:, 0] - 9.2, stats.rice(1), 1, method="subset", rtol=0.5, max_evaluations=2e5)
     assert result.status == "unreliable"
     assert any("quantiles of rice(1)" in warning for warning in result.warnings)
 

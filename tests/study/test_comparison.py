@@ -73,9 +73,9 @@ def test_a_methods_runs_do_not_depend_on_its_neighbours():
 
 
 def test_equal_seconds():
-    comparison = nnrare.compare(parse_problem(LIKELY), methods=["crude"], seconds=0.05, replications=2)
-    assert comparison.to_dict()["budget"] == {"seconds": 0.05}
-    assert all(run.seconds >= 0.05 for run in comparison.scores[0].runs)
+    comparison = nnrare.compare(parse_problem(LIKELY), methods=["crude"], seconds=0.2, replications=2)
+    assert comparison.to_dict()["budget"] == {"seconds": 0.2}
+    assert all(any("--max-seconds" in warning for warning in run.warnings) for run in comparison.scores[0].runs)
 
 
 def test_text_stays_text_in_csv_and_figures(tmp_path):

@@ -36,7 +36,7 @@ def passes(gate, truths, estimator, settings):
         height = float(inputs_failing_with([truth])[0, 0])
         problem = nnrare.Problem(lambda x, height=height: x[:, 0] + height, nnrare.Gaussian(1.0), dim=1)
         problem.truth, problem._differentiable = truth, False
-        estimate = estimate_for_gate(problem, Prober(estimator, settings), gate, len(truths), (index,))
+        estimate = estimate_for_gate(problem, Prober(estimator, settings, 0.0), gate, len(truths), (index,))
         rows.append(Row.from_dict(replace(estimate, index=index).to_dict()))
     return judge(gate, NOISE, rows, len(rows)).passed
 

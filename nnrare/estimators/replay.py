@@ -8,6 +8,7 @@ failure was seen, a normal tail stands in: there the change is 2 |log p| e over 
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -38,6 +39,17 @@ _SPREAD_DRAWS = 8
 
 class Unfaithful(Exception):
     """The converted model differs from its original on inputs of this run."""
+
+
+class _Rows(NamedTuple):
+    """Inputs as the user's function takes them, and the margins that they got in the run."""
+
+    x: Tensor
+    margins: Array
+
+    def thinned(self, count: int) -> "_Rows":
+        step = max(math.ceil(len(self.x) / count), 1)
+        return _Rows(self.x[(len(self.x) - 1) % step :: step], self.margins[(len(self.x) - 1) % step :: step])
 
 
 class Replay:
@@ -81,27 +93,28 @@ class Replay:
         small = _SMALL * min(estimate.relative_half_width, _WIDEST)
         log_probability = estimate.log_probability if estimate.hits else estimate.log_interval[1]
         depth = min(max(-log_probability, 0.5), _DEEPEST)
-        failures, margins = self._recorded(self._run.record.failures)
+        record = self._run.record
+        failures, others = self._recorded(record.failures), self._recorded(record.others)
+        if not self._posed.is_faithful(torch.cat([failures.x, others.x, self._plain])):
+            raise Unfaithful
+        failures, others = failures.thinned(self._rows), others.thinned(self._rows)
         # Each doubt is a cause of the next, so the first says most.
         doubt = self._posed.law.tail_fault(math.log(small / self._posed.dim) - depth)
-        doubt = doubt or self._coarse_inputs(failures, small / math.sqrt(2 * depth))
-        if not doubt and not self._is_random and (effect := self._rounding_effect(failures, margins, depth)) > small:
+        doubt = doubt or self._coarse_inputs(failures.x, small / math.sqrt(2 * depth))
+        if not doubt and not self._is_random and (effect := self._rounding_effect(failures, others, depth)) > small:
             doubt = self._coarse_margins(effect)
         return [doubt] if doubt else []
 
-    def _rounding_effect(self, failures: Tensor, failing_margins: Array, depth: float) -> float:
+    def _rounding_effect(self, failures: _Rows, others: _Rows, depth: float) -> float:
         """The share by which rounding may move a probability of exp(-depth), once the function is confirmed."""
-        others, other_margins = self._recorded(self._run.record.others)
-        x, recorded = torch.cat([failures, others]), np.concatenate([failing_margins, other_margins])
-        if not self._posed.is_faithful(torch.cat([x, self._plain])):
-            raise Unfaithful
+        x, recorded = torch.cat([failures.x, others.x]), np.concatenate([failures.margins, others.margins])
         alone = self._alone(x)
-        errors = self._errors(failures, alone[: len(failures)])
+        errors = self._errors(failures.x, alone[: len(failures.x)])
         sizes = np.sqrt(np.square(_finite(self._plain_margins)).mean(0))
         self._require_batch_free(x, recorded, alone, errors, sizes)
 
-        places = np.arange(len(failures)), failing_margins.argmax(1)
-        excesses = _finite(failing_margins[places])
+        places = np.arange(len(failures.x)), failures.margins.argmax(1)
+        excesses = _finite(failures.margins[places])
         # A tie has no excess to go by, and a NaN has no size.
         if excesses.any():
             return np.median(np.maximum(errors[places], _gaps(recorded, alone)[places])) / np.median(
@@ -109,13 +122,12 @@ class Replay:
             )
         return 2 * depth * np.median(_ratio(self._plain_errors, sizes).max(1))
 
-    def _recorded(self, batches: Sequence[tuple[Problem, Tensor, Tensor]]) -> tuple[Tensor, Array]:
-        """The latest of these rows, as the user's function takes them, and their margins."""
+    def _recorded(self, batches: Sequence[tuple[Problem, Tensor, Tensor]]) -> _Rows:
         if not batches:
-            return self._plain[:0], self._plain_margins[:0]
-        x = torch.cat([view.own_values(rows) for view, rows, _ in batches])[-self._rows :]
-        margins = torch.cat([margins for _, _, margins in batches])[-self._rows :]
-        return self._problem.unreduced(x, self._stream)[1], to_array(margins)
+            return _Rows(self._plain[:0], self._plain_margins[:0])
+        x = torch.cat([view.own_values(rows) for view, rows, _ in batches])
+        margins = torch.cat([margins for _, _, margins in batches])
+        return _Rows(self._problem.unreduced(x, self._stream)[1], to_array(margins))
 
     def _scored(self, x: Tensor, size: int) -> Array:
         with torch.no_grad():

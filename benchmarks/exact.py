@@ -13,8 +13,8 @@ from torch import Tensor, nn
 
 import nnrare
 from nnrare.api import make_subject
+from nnrare.core.problem import Problem
 from nnrare.problems import parse_problem
-from nnrare.problems.base import Problem
 
 _tail = stats.norm.sf
 

@@ -10,8 +10,8 @@ from typing import Any
 from torch import Tensor, nn
 
 import nnrare
-from nnrare.bundled import MODELS
-from nnrare.result import Estimate
+from nnrare.core.result import Estimate
+from nnrare.support.bundled import MODELS
 
 #: Written by `python -m benchmarks.references`.
 REFERENCES = Path(__file__).with_name("references.json")

@@ -9,7 +9,7 @@ import json
 
 from benchmarks.common import use_one_thread
 from benchmarks.networks import CALIBRATED, PARETO, REFERENCES
-from nnrare.estimators.verdict import log_error
+from nnrare.estimators.auto.verdict import log_error
 
 _SEED = -1
 # A reference is this many times as precise as the results that it judges, unless its budget ends first.

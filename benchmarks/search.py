@@ -17,10 +17,10 @@ from torch import Tensor, nn
 import nnrare
 from benchmarks.common import print_table, print_verdicts, use_one_thread
 from nnrare.api import make_subject
-from nnrare.bundled import MODELS
-from nnrare.counts import MOST_POINTS
 from nnrare.networks import DenseNetwork
-from nnrare.points.exact import ExactSearch, Found
+from nnrare.proof.exact import ExactSearch, Found
+from nnrare.support.bundled import MODELS
+from nnrare.support.counts import MOST_POINTS
 
 _MODELS = (MODELS / "mlp_100.safetensors", Path("out/mlp_256x256.safetensors"))
 _TRAINING = "python scripts/train.py mlp_256x256 --out out"

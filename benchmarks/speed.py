@@ -20,11 +20,11 @@ from torch import Tensor
 from benchmarks import plain
 from benchmarks.common import print_table, print_verdicts, use_one_thread
 from benchmarks.networks import CLIPPED, CNN, PARETO, SMALL, WIDE, Audit, reference
+from nnrare.audits.solve import solve
+from nnrare.audits.subject import Subject
+from nnrare.core.settings import Settings
 from nnrare.estimators import parse_method
-from nnrare.estimators.solve import solve
 from nnrare.networks import prepare
-from nnrare.problems.classifier import Subject
-from nnrare.settings import Settings
 
 _RTOL = 0.1
 _ERROR = _RTOL / 1.96

@@ -9,20 +9,20 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from nnrare.checks import whole
-from nnrare.counts import MOST_POINTS
-from nnrare.datasets import logit_doubt
-from nnrare.errors import InputError
+from nnrare.audits.points import DominatingPoints, list_points
+from nnrare.audits.solve import solve
+from nnrare.audits.subject import Subject
+from nnrare.audits.task.lone_output import logit_doubt
+from nnrare.core.problem import Problem
+from nnrare.core.result import Estimate
+from nnrare.core.run import Progress
+from nnrare.core.settings import Settings
 from nnrare.estimators import Estimator, parse_method
-from nnrare.estimators.solve import solve
-from nnrare.limits import check_input_size
 from nnrare.networks import prepare
-from nnrare.points.listing import DominatingPoints, list_points
-from nnrare.problems.base import Problem
-from nnrare.problems.classifier import Subject
-from nnrare.result import Estimate
-from nnrare.run import Progress
-from nnrare.settings import Settings
+from nnrare.support.checks import whole
+from nnrare.support.counts import MOST_POINTS
+from nnrare.support.errors import InputError
+from nnrare.support.limits import check_input_size
 
 
 def audit(

@@ -14,12 +14,12 @@ import torch
 from safetensors.torch import save_file
 from torch import Tensor, nn
 
-from nnrare.bundled import MODELS
 from nnrare.datasets import load_data
 from nnrare.datasets.idx import find_split
 from nnrare.datasets.mnist import fetch_mnist
-from nnrare.errors import InputError, NnrareWarning
 from nnrare.networks.formats.mlp import DENSE_RELU
+from nnrare.support.bundled import MODELS
+from nnrare.support.errors import InputError, NnrareWarning
 
 DENSE = {"mlp_20x20": (784, 20, 20, 10), "mlp_100": (784, 100, 10), "mlp_256x256": (784, 256, 256, 10)}
 BUNDLED = ("mlp_20x20", "mlp_100", "cnn")

@@ -9,9 +9,9 @@ from torch import nn
 
 import nnrare
 from nnrare.api import make_subject
+from nnrare.audits.solve import solve
+from nnrare.core.settings import Settings
 from nnrare.estimators import parse_method
-from nnrare.estimators.solve import solve
-from nnrare.settings import Settings
 
 SOUND = ("guaranteed", "checked", "estimated")
 

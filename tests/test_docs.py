@@ -21,7 +21,7 @@ from torch import nn
 
 import nnrare
 from nnrare.cli import cli, main
-from nnrare.settings import Settings
+from nnrare.core.settings import Settings
 from nnrare.study import comparison, selection
 from tests.workers import use_threads_for_workers
 

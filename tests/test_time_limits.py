@@ -7,8 +7,8 @@ import pytest
 import torch
 
 import nnrare
-from nnrare.networks import reduction
-from nnrare.problems import classifier
+from nnrare.audits import subject as classifier
+from nnrare.proof import reduction
 from tests.cases import Function, assert_near, audit, plane, random_dense, tail
 
 

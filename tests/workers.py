@@ -14,5 +14,5 @@ def cluster_of_threads(workers, *_):
 
 
 def use_threads_for_workers(monkeypatch):
-    monkeypatch.setattr("nnrare.study.cluster.local_cluster", cluster_of_threads)
+    monkeypatch.setattr("nnrare.study.cluster.connection.local_cluster", cluster_of_threads)
     monkeypatch.setattr("nnrare.cli.audit.preload_workers", lambda: "spawn")

@@ -8,8 +8,8 @@ import click
 
 from nnrare import __version__
 from nnrare.cli.console import say
-from nnrare.errors import BAD_INPUT, INTERRUPTED, InputError, NnrareWarning
-from nnrare.standard_streams import guarded_streams
+from nnrare.support.errors import BAD_INPUT, INTERRUPTED, InputError, NnrareWarning
+from nnrare.support.standard_streams import guarded_streams
 
 # Each is a module of this package with a click command named `command`.
 _COMMANDS = (

@@ -9,7 +9,7 @@ from nnrare.cli import options
 from nnrare.cli.console import console, say
 from nnrare.cli.outputs import csv_option, hand_over, writable
 from nnrare.cli.workers import preload_workers
-from nnrare.errors import GATE_NOT_MET, InputError
+from nnrare.support.errors import GATE_NOT_MET, InputError
 
 if TYPE_CHECKING:
     from nnrare.study.gate import Gate
@@ -62,8 +62,8 @@ def command(**given: Any) -> int:
 
         from nnrare.laws import parse_noise
         from nnrare.study.audit import Audit
+        from nnrare.study.cluster.place import Place
         from nnrare.study.origins import Model, full_paths
-        from nnrare.study.place import Place
         from nnrare.study.threads import fixed_threads
 
         settings = options.settings_among(given)

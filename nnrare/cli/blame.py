@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 import click
 
-from nnrare.errors import InputError
+from nnrare.support.errors import InputError
 
 _NOT_THE_USERS = {"nnrare", "click", "torch", "numpy", "scipy", "cvxpy", "onnxruntime", *sys.stdlib_module_names}
 # Whatever fails beneath these is the model's doing, though it may have no Python code of its own.
@@ -24,7 +24,7 @@ def blaming_the_model() -> Iterator[None]:
         raise InputError("the memory ran out; lower --batch-size, or use a smaller job") from error
     # A model that calls sys.exit(0) must not look like a gate that passed.
     except (Exception, SystemExit) as error:
-        from nnrare.networks.messages import cause
+        from nnrare.support.text import cause
 
         frames = [
             (str(frame.f_globals.get("__name__")), f"line {line} of {frame.f_code.co_filename}")

@@ -13,7 +13,7 @@ from nnrare.cli.console import console, show_answer
 from nnrare.cli.outputs import writable, write_each
 
 if TYPE_CHECKING:
-    from nnrare.datasets import CleanAccuracy
+    from nnrare.audits.task.check import CleanAccuracy
 
 
 @click.command()

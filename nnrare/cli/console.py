@@ -14,8 +14,8 @@ from tqdm import tqdm
 
 from nnrare.cli.blame import blaming_the_model
 from nnrare.cli.progress import progress_bar
-from nnrare.errors import NnrareWarning
-from nnrare.text import plain
+from nnrare.support.errors import NnrareWarning
+from nnrare.support.text import plain
 
 # Bad input shows itself within this time, and its one line should stand alone.
 _HOLD_SECONDS = 1.0

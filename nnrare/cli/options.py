@@ -10,8 +10,9 @@ import click
 if TYPE_CHECKING:
     from torch import nn
 
-    from nnrare.datasets import CleanAccuracy, Dataset
-    from nnrare.settings import Settings
+    from nnrare.audits.task.check import CleanAccuracy
+    from nnrare.core.settings import Settings
+    from nnrare.datasets import Dataset
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -102,7 +103,7 @@ effort_options = together(
 
 def settings_among(given: dict[str, Any]) -> "Settings":
     """The settings among all that a command with `effort_options` was given."""
-    from nnrare.settings import Settings
+    from nnrare.core.settings import Settings
 
     return Settings(
         **{name: given[name] for name in Settings.__dataclass_fields__ if name in given}, proof=not given["no_proof"]
@@ -146,9 +147,9 @@ class Source:
 
 def check_task(model: "nn.Module", data: "Dataset", index: int, clip: Any, normalize: Any) -> "CleanAccuracy":
     """Whether the model fits the whole of the data, for a command that works on one input of it."""
-    from nnrare.datasets import check_preprocessing
+    from nnrare.audits.subject import checked_clip
+    from nnrare.audits.task.check import check_preprocessing
     from nnrare.networks import prepare
-    from nnrare.problems.classifier import checked_clip
 
     network = prepare(model, data.shape, "cpu", data.exact_dtype)
     fit = check_preprocessing(network, data, clip=clip and checked_clip(clip), normalize=normalize)

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import click
 
 from nnrare.cli.console import json_pieces, say, show
-from nnrare.errors import InputError, writing
-from nnrare.study.overwriting import Inputs, require_no_input
+from nnrare.study.files.overwriting import Inputs, require_no_input
+from nnrare.support.errors import InputError, writing
 
 if TYPE_CHECKING:
     from nnrare.study.results import Results

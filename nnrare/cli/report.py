@@ -19,7 +19,7 @@ def command(file: str, report: str | None, csv: str | None, as_json: bool) -> No
 
     Without other options the page goes beside FILE, with the suffix .html. Neither the model nor the data is needed.
     """
-    from nnrare.study.reading import read_results
+    from nnrare.study.files.reading import read_results
 
     with console():
         results = read_results(file)

@@ -30,10 +30,10 @@ def command(**given: Any) -> None:
     """Find the largest noise scale at which MODEL misclassifies an input with probability under P."""
     source = options.Source.among(given)
     with console() as talk:
-        from nnrare.datasets import check_preprocessing
+        from nnrare.audits.subject import checked_clip
+        from nnrare.audits.task.check import check_preprocessing
         from nnrare.estimators import parse_method
         from nnrare.networks import prepare
-        from nnrare.problems.classifier import checked_clip
         from nnrare.report.text import class_name
         from nnrare.study.selection import select
         from nnrare.study.threads import fixed_threads

@@ -13,7 +13,7 @@ def preload_workers() -> str:
 
     if threading.current_thread() is not threading.main_thread():
         return "spawn"
-    forkserver.set_forkserver_preload(["nnrare.study.worker", "nnrare.study.audit", "nnrare.study.threads"])
+    forkserver.set_forkserver_preload(["nnrare.study.cluster.worker", "nnrare.study.audit", "nnrare.study.threads"])
     # The server and its workers inherit this, and so leave Ctrl-C to the command.
     handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
     try:

@@ -10,12 +10,12 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
-from nnrare import limits
 from nnrare.datasets.dataset import ArraySource, Options, Source, check_shape
 from nnrare.datasets.labels import attach_labels
 from nnrare.datasets.notices import listed, notify
-from nnrare.errors import InputError
-from nnrare.files import NPY, NPZ, unreadable
+from nnrare.support import limits
+from nnrare.support.errors import InputError
+from nnrare.support.files import NPY, NPZ, unreadable
 
 _INPUTS = ("x", "images", "inputs", "data", "features")
 _LABELS = ("y", "labels", "label", "targets", "target")

@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nnrare import limits
-from nnrare.errors import InputError
-from nnrare.files import Home
+from nnrare.support import limits
+from nnrare.support.errors import InputError
+from nnrare.support.files import Home
 
 WHITE = 255
 # Float32 holds every integer up to this.

@@ -10,10 +10,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from nnrare import limits
 from nnrare.datasets.notices import listed, notify
 from nnrare.datasets.text import survey
-from nnrare.errors import InputError
+from nnrare.support import limits
+from nnrare.support.errors import InputError
 
 # Rows from which the shape of the table is judged. Very wide ones are costly to hold, so fewer of those must do.
 _SAMPLE_ROWS, _FEWEST_SAMPLE_ROWS, _SAMPLE_CELLS = 200, 12, 1_000_000

@@ -7,14 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from nnrare import limits
 from nnrare.datasets.dataset import Options, Source
 from nnrare.datasets.images import ImageSource
 from nnrare.datasets.labels import announce_class_order, attach_labels
 from nnrare.datasets.notices import listed, notify
 from nnrare.datasets.pages import Contents, image_suffixes, read_contents
-from nnrare.errors import InputError
-from nnrare.files import Home
+from nnrare.support import limits
+from nnrare.support.errors import InputError
+from nnrare.support.files import Home
 
 # What operating systems and tools leave in folders unasked.
 _LITTER = re.compile(r"\.DS_Store|\._.*|__MACOSX|Thumbs\.db|desktop\.ini|\.directory|\.gitkeep|__pycache__", re.I)

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from nnrare.errors import InputError
-from nnrare.files import start_of
+from nnrare.support.errors import InputError
+from nnrare.support.files import start_of
 
 # Reading in pieces of this size keeps a second copy of the whole out of memory.
 CHUNK_BYTES = 2**20

@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from nnrare import limits
 from nnrare.datasets.dataset import ArraySource, Options, Source, check_shape
 from nnrare.datasets.gzipped import CHUNK_BYTES, is_gzipped, unpacked
 from nnrare.datasets.labels import attach_labels
-from nnrare.errors import InputError
-from nnrare.files import readable_file, unreadable
+from nnrare.support import limits
+from nnrare.support.errors import InputError
+from nnrare.support.files import readable_file, unreadable
 
 _TYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
 _IMAGES = re.compile(r"images([-._])idx\d")

@@ -9,12 +9,12 @@ from pathlib import Path
 
 import numpy as np
 
-from nnrare import limits
 from nnrare.datasets.dataset import FLOAT32_INTEGERS, WHITE, Options, Source
 from nnrare.datasets.gzipped import CHUNK_BYTES
 from nnrare.datasets.notices import listed, notify
 from nnrare.datasets.pages import DRAWING, WHITE_16_BIT, Contents, Page, read_contents, read_pages
-from nnrare.errors import InputError
+from nnrare.support import limits
+from nnrare.support.errors import InputError
 
 # Pages decoded to settle a folder's size and colour.
 _SURVEYED = 32

@@ -6,10 +6,10 @@ from pathlib import Path, PurePosixPath
 
 import numpy as np
 
-from nnrare import limits
 from nnrare.datasets.dataset import Source
 from nnrare.datasets.notices import listed, notify
-from nnrare.errors import InputError
+from nnrare.support import limits
+from nnrare.support.errors import InputError
 
 _NAMES_SHOWN = 6
 

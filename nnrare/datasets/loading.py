@@ -12,8 +12,8 @@ from nnrare.datasets.dataset import WHITE, Dataset, Options, Source
 from nnrare.datasets.labels import attach_labels
 from nnrare.datasets.mnist import MnistTest
 from nnrare.datasets.notices import notify
-from nnrare.errors import InputError
-from nnrare.files import Home, kind_of, readable_file, start_of
+from nnrare.support.errors import InputError
+from nnrare.support.files import Home, kind_of, readable_file, start_of
 
 _READERS: dict[str, Callable[[Path, Options], Source]] = {
     ".npy": arrays.load_npy,

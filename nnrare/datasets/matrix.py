@@ -4,12 +4,12 @@ from pathlib import Path
 
 import numpy as np
 
-from nnrare import limits
-from nnrare.arrays import Array
 from nnrare.datasets.arrays import read_npy
 from nnrare.datasets.delimited import read_table
-from nnrare.errors import InputError
-from nnrare.files import readable_file
+from nnrare.support import limits
+from nnrare.support.arrays import Array
+from nnrare.support.errors import InputError
+from nnrare.support.files import readable_file
 
 
 def read_matrix(source: str | Path) -> Array:

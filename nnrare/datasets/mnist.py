@@ -11,10 +11,10 @@ from pathlib import Path
 
 import numpy as np
 
-from nnrare.bundled import DATA
 from nnrare.datasets.dataset import Source
 from nnrare.datasets.idx import read_idx
-from nnrare.errors import InputError
+from nnrare.support.bundled import DATA
+from nnrare.support.errors import InputError
 
 BUNDLED_IMAGES = DATA / "t1k-images-idx3-ubyte.gz"
 BUNDLED_LABELS = DATA / "t1k-labels-idx1-ubyte.gz"

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Sequence
 
-from nnrare.errors import NnrareWarning
+from nnrare.support.errors import NnrareWarning
 
 _SHOWN = 4
 

@@ -15,10 +15,10 @@ import numpy as np
 from PIL import Image, ImageFile, ImageOps, UnidentifiedImageError
 from PIL.ExifTags import Base as Tag
 
-from nnrare import limits
 from nnrare.datasets.dataset import WHITE
-from nnrare.errors import InputError
-from nnrare.files import IMAGE, readable_file, start_of, unreadable
+from nnrare.support import limits
+from nnrare.support.errors import InputError
+from nnrare.support.files import IMAGE, readable_file, start_of, unreadable
 
 WHITE_16_BIT = 65535
 # Pillow goes by a file's contents. It would hand PostScript, which IPTC can wrap, to Ghostscript, which runs it. It

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from nnrare.errors import InputError
+from nnrare.support.errors import InputError
 
 Normalization = tuple[float | Sequence[float], float | Sequence[float]]
 

@@ -8,13 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
-from nnrare import limits
-from nnrare.arrays import Array
 from nnrare.datasets.arrays import open_npz, read_npy
 from nnrare.datasets.delimited import Table, is_missing, is_text, read_table
 from nnrare.datasets.notices import notify
-from nnrare.errors import InputError
-from nnrare.files import readable_file
+from nnrare.support import limits
+from nnrare.support.arrays import Array
+from nnrare.support.errors import InputError
+from nnrare.support.files import readable_file
 
 # A spreadsheet's closing row, which would pass for the largest value.
 _SUMMARY = re.compile(r"mean|average|max(imum)?|min(imum)?|count", re.IGNORECASE)

@@ -13,7 +13,7 @@ from nnrare.datasets.dataset import WHITE, ArraySource, Options, Source, is_pict
 from nnrare.datasets.delimited import Table, is_missing, is_text, read_table
 from nnrare.datasets.labels import are_class_numbers, attach_labels, match_names
 from nnrare.datasets.notices import listed, notify
-from nnrare.errors import InputError
+from nnrare.support.errors import InputError
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".data")
 _LABEL = re.compile(r"(true|class)?(labels?|class|targets?|digit|category|species|outcome)(id|name)?")

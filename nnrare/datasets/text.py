@@ -7,10 +7,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from nnrare import limits
 from nnrare.datasets.gzipped import CHUNK_BYTES, unpacked
-from nnrare.errors import InputError
-from nnrare.files import WEB_PAGE, kind_of
+from nnrare.support import limits
+from nnrare.support.errors import InputError
+from nnrare.support.files import WEB_PAGE, kind_of
 
 # Old Windows programs close a file with this.
 _END_OF_FILE = "\x1a"

@@ -4,15 +4,15 @@ import dataclasses
 import importlib
 import typing
 
-from nnrare.counts import MOST_OF_OPTION, MOST_OF_OTHER_OPTIONS
-from nnrare.errors import InputError
 from nnrare.estimators.base import Estimator
+from nnrare.support.counts import MOST_OF_OPTION, MOST_OF_OTHER_OPTIONS
+from nnrare.support.errors import InputError
 
 __all__ = ["METHODS", "Estimator", "parse_method"]
 
 #: Each method's name, and its `module:Class` in this package, imported when it is asked for.
 METHODS = {
-    "auto": "auto:Auto",
+    "auto": "auto.route:Auto",
     "crude": "crude:Crude",
     "half-space": "half_space:HalfSpace",
     "mixture": "mixture:Mixture",
@@ -25,13 +25,13 @@ METHODS = {
     "cooling": "cooling:Cooling",
     "big-jump": "big_jump:BigJump",
     "tilting": "tilting:Tilting",
-    "minimax": "minimax:Minimax",
-    "glasserman-wang": "glasserman_wang:GlassermanWang",
-    "dynamic": "dynamic:Dynamic",
+    "minimax": "systems.minimax:Minimax",
+    "glasserman-wang": "systems.glasserman_wang:GlassermanWang",
+    "dynamic": "systems.dynamic:Dynamic",
     "bracket": "bracket:Bracket",
-    "critical-path": "critical_path:CriticalPath",
-    "long-service": "long_service:LongService",
-    "asmussen-kroese": "asmussen_kroese:AsmussenKroese",
+    "critical-path": "systems.critical_path:CriticalPath",
+    "long-service": "systems.long_service:LongService",
+    "asmussen-kroese": "systems.asmussen_kroese:AsmussenKroese",
     "pot": "pot:PeaksOverThreshold",
 }
 

@@ -16,21 +16,21 @@ import torch
 from scipy.special import softmax
 from torch import Tensor
 
-from nnrare.arrays import Array, to_array
+from nnrare.core.problem import Problem
+from nnrare.core.result import Estimate
+from nnrare.core.run import Run, work
 from nnrare.estimators.base import Family, require_gradients
-from nnrare.estimators.importance import scouted_failures
-from nnrare.estimators.moves import TARGET_ACCEPTANCE
-from nnrare.estimators.particles import CHAIN_LENGTH, Chains, Particles, resample
-from nnrare.estimators.populations import Outcome, Populations, prepare, unreached
-from nnrare.estimators.scouting import Scouting
-from nnrare.estimators.shift_mixture import Shifts
-from nnrare.estimators.tilt_mixture import by_mass
-from nnrare.points.averaged import Targets
-from nnrare.problems.base import Problem
-from nnrare.result import Estimate
-from nnrare.run import Run, work
+from nnrare.sampling.importance import scouted_failures
+from nnrare.sampling.kernels import TARGET_ACCEPTANCE
+from nnrare.sampling.levels import Scouting
+from nnrare.sampling.particles import CHAIN_LENGTH, Chains, Particles, resample
+from nnrare.sampling.populations import Outcome, Populations, prepare, unreached
+from nnrare.sampling.proposals.shift_mixture import Shifts
+from nnrare.sampling.proposals.tilt_mixture import by_mass
+from nnrare.search.averaged import Targets
 from nnrare.stats.normal import normal_height
 from nnrare.stats.weights import log_sum
+from nnrare.support.arrays import Array, to_array
 
 # The shifts follow the gradients at some of the scouting run's failures, of its states on this share of its levels,
 # and of each pilot's failures: at one of each for this many multiply-adds of an evaluation, within these counts.

@@ -3,10 +3,10 @@
 from enum import Enum
 from typing import ClassVar, Protocol
 
-from nnrare.errors import InputError, NotApplicable
-from nnrare.problems.base import Problem
-from nnrare.result import Estimate
-from nnrare.run import Run
+from nnrare.core.problem import Problem
+from nnrare.core.result import Estimate
+from nnrare.core.run import Run
+from nnrare.support.errors import InputError, NotApplicable
 
 
 class Family(Enum):

@@ -14,15 +14,15 @@ import torch
 from scipy.special import logsumexp, ndtri_exp, softmax
 from torch import Tensor
 
-from nnrare.arrays import Array, Indices, places_above, to_array, to_indices, to_tensor
-from nnrare.errors import NotApplicable
-from nnrare.estimators.importance import importance_sample
+from nnrare.core.problem import Problem
+from nnrare.core.result import Estimate
+from nnrare.core.run import Run
 from nnrare.laws import Pareto
 from nnrare.laws.clipped import Clipped
-from nnrare.problems.base import Problem
-from nnrare.result import Estimate
-from nnrare.run import Run
-from nnrare.stream import Stream
+from nnrare.sampling.importance import importance_sample
+from nnrare.support.arrays import Array, Indices, places_above, to_array, to_indices, to_tensor
+from nnrare.support.errors import NotApplicable
+from nnrare.support.stream import Stream
 
 _FRACTIONS = np.array([0.8, 0.5, 0.2, 0.05])
 _SHARES = np.array([0.45, 0.25, 0.15, 0.1])

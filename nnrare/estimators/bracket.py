@@ -12,20 +12,20 @@ from typing import ClassVar
 
 import numpy as np
 
-from nnrare.arrays import Array
-from nnrare.errors import NotApplicable
-from nnrare.estimators.averaging import PILOT_SAMPLES, Sampler, collect, diagnose, faults
+from nnrare.core.problem import Problem
+from nnrare.core.result import Estimate
+from nnrare.core.run import Run
 from nnrare.estimators.big_jump import Jumps
 from nnrare.estimators.crude import Crude
-from nnrare.estimators.importance import Proposal, sampler
 from nnrare.estimators.shift import at_targets
 from nnrare.estimators.tilting import common_tilt, equal_mixture
-from nnrare.points.averaged import find_targets
-from nnrare.problems.base import Problem
-from nnrare.result import Estimate
-from nnrare.run import Run
+from nnrare.sampling.importance import Proposal, sampler
+from nnrare.sampling.intervals.averaging import PILOT_SAMPLES, Sampler, collect, diagnose, faults
+from nnrare.search.averaged import find_targets
 from nnrare.stats.bernstein import bernstein_size, bernstein_terms
 from nnrare.stats.weights import Weights, safe_log
+from nnrare.support.arrays import Array
+from nnrare.support.errors import NotApplicable
 
 _MOST_POINTS = 100
 # Under rtol, the lower end may use this many samples: it is worth no more while the upper end is crude sampling's.

@@ -12,17 +12,17 @@ from typing import ClassVar
 import numpy as np
 from torch import Tensor
 
-from nnrare.arrays import to_array
+from nnrare.core.problem import Problem
+from nnrare.core.result import Estimate
+from nnrare.core.run import Run
 from nnrare.estimators.base import Family
-from nnrare.estimators.moves import TARGET_ACCEPTANCE
-from nnrare.estimators.particles import CHAIN_LENGTH, Particles, resample
-from nnrare.estimators.populations import Outcome, Populations
-from nnrare.estimators.scouting import Scouting
-from nnrare.problems.base import Problem
-from nnrare.result import Estimate
-from nnrare.run import Run
+from nnrare.sampling.kernels import TARGET_ACCEPTANCE
+from nnrare.sampling.levels import Scouting
+from nnrare.sampling.particles import CHAIN_LENGTH, Particles, resample
+from nnrare.sampling.populations import Outcome, Populations
 from nnrare.stats.normal import normal_height
 from nnrare.stats.weights import log_sum
+from nnrare.support.arrays import to_array
 
 # The noise is first inflated until failure lies about this many sigmas out, and drawn this many times a particle.
 _FIRST_DISTANCE = 1.8

@@ -14,17 +14,17 @@ from typing import ClassVar
 
 import numpy as np
 
-from nnrare.arrays import Array, to_array, to_tensor
-from nnrare.errors import InputError, NotApplicable
-from nnrare.estimators.adaptation import Adaptation, by_chains, by_levels
-from nnrare.estimators.averaging import PILOT_SAMPLES, averaged, collect, faults
+from nnrare.core.problem import Problem
+from nnrare.core.result import Estimate
+from nnrare.core.run import GRADIENT_COST, Run
 from nnrare.estimators.base import Family, require_between, require_choice, require_gradients
-from nnrare.estimators.importance import sampler, scouted_failures, tested, weigh, weights_at
-from nnrare.estimators.particles import MOST_ELEMENTS, Landscape
-from nnrare.problems.base import Problem
-from nnrare.result import Estimate
-from nnrare.run import GRADIENT_COST, Run
+from nnrare.sampling.importance import sampler, scouted_failures, tested, weigh, weights_at
+from nnrare.sampling.intervals.averaging import PILOT_SAMPLES, averaged, collect, faults
+from nnrare.sampling.particles import MOST_ELEMENTS, Landscape
+from nnrare.sampling.proposals.adaptation import Adaptation, by_chains, by_levels
 from nnrare.stats.spiked import SpikedGaussian, WeightedSample
+from nnrare.support.arrays import Array, to_array, to_tensor
+from nnrare.support.errors import InputError, NotApplicable
 from nnrare.theory.adaptive import CRITICAL_VARIANCE, has_finite_variance, sampled_divergence
 
 # Each fit takes this many points for each number that it estimates, and never fewer than this count. Noise in one

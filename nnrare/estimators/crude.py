@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from nnrare.estimators.counting import Hits, count_hits, failures_among
-from nnrare.problems.base import Problem
-from nnrare.result import Estimate
-from nnrare.run import Run
+from nnrare.core.problem import Problem
+from nnrare.core.result import Estimate
+from nnrare.core.run import Run
+from nnrare.sampling.intervals.counting import Hits, count_hits, failures_among
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -18,18 +18,18 @@ import torch
 from scipy.special import log_ndtr, ndtri_exp
 from torch import Tensor
 
-from nnrare.arrays import to_indices, to_tensor
-from nnrare.errors import NotApplicable
-from nnrare.estimators.counting import Hits, count_hits, failures_among
+from nnrare.core.problem import Problem
+from nnrare.core.result import Estimate
+from nnrare.core.run import Run, work
 from nnrare.estimators.crude import Crude
-from nnrare.points.cuts import Point
-from nnrare.points.exact import DEFAULT_WORK, ExactSearch
-from nnrare.points.relaxation import HalfSpaces
-from nnrare.problems.base import Problem
-from nnrare.result import Estimate
-from nnrare.run import Run, work
+from nnrare.proof.cuts import Point
+from nnrare.proof.exact import DEFAULT_WORK, ExactSearch
+from nnrare.proof.relaxation import HalfSpaces
+from nnrare.sampling.intervals.counting import Hits, count_hits, failures_among
 from nnrare.stats.binomial import hits_needed
 from nnrare.stats.weights import log_sum
+from nnrare.support.arrays import to_indices, to_tensor
+from nnrare.support.errors import NotApplicable
 
 # The nearest failure is worth this many multiply-adds of its own, since users are told its distance.
 _NEAREST_WORK = 2e9

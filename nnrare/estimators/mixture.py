@@ -11,20 +11,20 @@ from typing import ClassVar
 
 import numpy as np
 
-from nnrare.arrays import Array
-from nnrare.errors import NotApplicable
-from nnrare.estimators.averaging import pilot
+from nnrare.core.problem import Problem
+from nnrare.core.result import Estimate
+from nnrare.core.run import Run
 from nnrare.estimators.base import require_between, require_choice
 from nnrare.estimators.half_space import exact_search
-from nnrare.estimators.importance import sampler, scouted_failures, tested, weigh
-from nnrare.estimators.tilt_mixture import TiltMixture, by_mass
-from nnrare.points.averaged import tiltable_law
-from nnrare.problems.base import Problem
-from nnrare.result import Estimate
-from nnrare.run import Run
+from nnrare.sampling.importance import sampler, scouted_failures, tested, weigh
+from nnrare.sampling.intervals.averaging import pilot
+from nnrare.sampling.proposals.tilt_mixture import TiltMixture, by_mass
+from nnrare.search.averaged import tiltable_law
 from nnrare.stats.bernstein import bernstein_size, bernstein_terms
 from nnrare.stats.normal import two_sided
 from nnrare.stats.weights import Weights, safe_log
+from nnrare.support.arrays import Array
+from nnrare.support.errors import NotApplicable
 
 # The exact search may take this many multiply-adds, some tens of seconds.
 _SEARCH_WORK = 1e12

@@ -11,15 +11,15 @@ from typing import ClassVar
 
 import numpy as np
 
-from nnrare.arrays import to_array
-from nnrare.errors import InputError
-from nnrare.problems.base import Problem
-from nnrare.result import Estimate
-from nnrare.run import HUGE, Run
+from nnrare.core.problem import Problem
+from nnrare.core.result import Estimate
+from nnrare.core.run import HUGE, Run
 from nnrare.stats.binomial import clopper_pearson
 from nnrare.stats.gpd import NoFit, TailFit
 from nnrare.stats.peaks import Peaks, ThresholdRule
 from nnrare.stats.weights import safe_log
+from nnrare.support.arrays import to_array
+from nnrare.support.errors import InputError
 
 # The paper's run, made when neither `samples` nor `rtol` is given.
 _DEFAULT_SAMPLES = 1_000_000

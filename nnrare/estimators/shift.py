@@ -5,16 +5,16 @@ from typing import ClassVar
 
 import numpy as np
 
-from nnrare.arrays import Array, to_tensor
+from nnrare.core.problem import Problem
+from nnrare.core.result import Estimate
+from nnrare.core.run import Run
 from nnrare.estimators.base import require_between, require_gradients
-from nnrare.estimators.importance import importance_sample
-from nnrare.estimators.tilt_mixture import TiltMixture, by_mass
-from nnrare.points.averaged import DRAWS, Targets, find_targets, targets_near
-from nnrare.points.local import Surface, local_points
-from nnrare.points.wide import wide_failures
-from nnrare.problems.base import Problem
-from nnrare.result import Estimate
-from nnrare.run import Run
+from nnrare.sampling.importance import importance_sample
+from nnrare.sampling.proposals.tilt_mixture import TiltMixture, by_mass
+from nnrare.search.averaged import DRAWS, Targets, find_targets, targets_near
+from nnrare.search.local import Surface, local_points
+from nnrare.search.wide import wide_failures
+from nnrare.support.arrays import Array, to_tensor
 
 # This part of the samples is spread equally over the points, since a point's distance only hints at its mass.
 _EVENNESS = 0.2

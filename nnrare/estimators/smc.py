@@ -13,16 +13,16 @@ from typing import ClassVar
 import numpy as np
 from torch import Tensor
 
-from nnrare.arrays import Array, to_array, to_indices, to_tensor
+from nnrare.core.problem import Problem
+from nnrare.core.result import Estimate
+from nnrare.core.run import GRADIENT_COST, Run
 from nnrare.estimators.base import Family, require_gradients
-from nnrare.estimators.particles import Particles, resample
-from nnrare.estimators.populations import Outcome, Populations
-from nnrare.estimators.scouting import Scouting
-from nnrare.problems.base import Problem
-from nnrare.result import Estimate
-from nnrare.run import GRADIENT_COST, Run
+from nnrare.sampling.levels import Scouting
+from nnrare.sampling.particles import Particles, resample
+from nnrare.sampling.populations import Outcome, Populations
 from nnrare.stats.normal import normal_height
 from nnrare.stats.weights import log_sum
+from nnrare.support.arrays import Array, to_array, to_indices, to_tensor
 
 # The pull rises by this much at each step, and each step has one move of this many leaps.
 _PULL_STEP = 0.25

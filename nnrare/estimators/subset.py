@@ -11,12 +11,12 @@ from typing import ClassVar
 
 import numpy as np
 
+from nnrare.core.problem import Problem
+from nnrare.core.result import Estimate
+from nnrare.core.run import Run
 from nnrare.estimators.base import Family
-from nnrare.estimators.particles import CHAIN_LENGTH, Particles
-from nnrare.estimators.populations import Outcome, Populations
-from nnrare.problems.base import Problem
-from nnrare.result import Estimate
-from nnrare.run import Run
+from nnrare.sampling.particles import CHAIN_LENGTH, Particles
+from nnrare.sampling.populations import Outcome, Populations
 
 # Even with the best moves, only about one state of a chain in this many is independent.
 _LEAST_DEPENDENCE = 3.0

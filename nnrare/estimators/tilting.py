@@ -11,14 +11,14 @@ from typing import ClassVar
 
 import numpy as np
 
-from nnrare.arrays import Array
-from nnrare.errors import InputError, NotApplicable
+from nnrare.core.problem import Problem
+from nnrare.core.result import Estimate
+from nnrare.core.run import Run
 from nnrare.estimators.base import Family
-from nnrare.estimators.importance import importance_sample
-from nnrare.estimators.tilt_mixture import TiltMixture
-from nnrare.problems.base import Problem
-from nnrare.result import Estimate
-from nnrare.run import Run
+from nnrare.sampling.importance import importance_sample
+from nnrare.sampling.proposals.tilt_mixture import TiltMixture
+from nnrare.support.arrays import Array
+from nnrare.support.errors import InputError, NotApplicable
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,13 +4,13 @@ from collections.abc import Callable, Sequence
 from numbers import Real
 from typing import Any
 
-from nnrare.errors import InputError
 from nnrare.laws.base import Law, Tiltable
 from nnrare.laws.gaussian import STANDARD_NORMAL, Gaussian
 from nnrare.laws.independent import Constant, CorrelatedNormals, Independent
 from nnrare.laws.marginal import Marginal
 from nnrare.laws.pareto import Pareto
 from nnrare.laws.uniform import Uniform
+from nnrare.support.errors import InputError
 
 __all__ = ["STANDARD_NORMAL", "Gaussian", "Law", "Pareto", "Tiltable", "Uniform", "as_law", "parse_noise"]
 

@@ -6,9 +6,9 @@ from abc import ABC, abstractmethod
 import numpy as np
 from torch import Tensor
 
-from nnrare.arrays import Array, Indices
-from nnrare.errors import InputError
-from nnrare.stream import Stream
+from nnrare.support.arrays import Array, Indices
+from nnrare.support.errors import InputError
+from nnrare.support.stream import Stream
 
 
 class Law(ABC):

@@ -12,12 +12,12 @@ import torch
 from scipy.special import log_ndtr, ndtr
 from torch import Tensor
 
-from nnrare.arrays import Array, Indices, to_tensor
 from nnrare.laws.base import Law, Tiltable
 from nnrare.laws.gaussian import Gaussian
 from nnrare.laws.uniform import Uniform, flat_quantile, log_flat_integral
 from nnrare.stats.normal import log_normal_mass
-from nnrare.stream import Stream
+from nnrare.support.arrays import Array, Indices, to_tensor
+from nnrare.support.stream import Stream
 
 # A tilt may push the Gaussian this many sigmas past a bound; further, the inverse normal loses its digits.
 _OVERSHOOT = 5.0

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nnrare.arrays import Array, Indices, to_tensor
 from nnrare.laws.base import Tiltable, number_text, positive
 from nnrare.laws.normal_tail import log_normal_tail
-from nnrare.stream import Stream
+from nnrare.support.arrays import Array, Indices, to_tensor
+from nnrare.support.stream import Stream
 
 #: The moment generating function ends at the rate; a tilt is held to this share of the way there.
 STEEPEST_TILT = 0.999

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nnrare.arrays import Array, Indices, to_array, to_indices, to_tensor
-from nnrare.errors import InputError
 from nnrare.laws.base import Tiltable, number_text, positive
-from nnrare.stream import Stream
+from nnrare.support.arrays import Array, Indices, to_array, to_indices, to_tensor
+from nnrare.support.errors import InputError
+from nnrare.support.stream import Stream
 
 # Covariances often arrive in float32, so asymmetry and negative eigenvalues of this relative size are rounding.
 _ROUNDING = 1e-5

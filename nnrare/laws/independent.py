@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nnrare.arrays import Array, to_tensor, widest
-from nnrare.checks import finite
-from nnrare.errors import InputError
 from nnrare.laws.base import Law, number_text
 from nnrare.laws.gaussian import Gaussian
+from nnrare.support.arrays import Array, to_tensor, widest
+from nnrare.support.checks import finite
+from nnrare.support.errors import InputError
 
 
 class Independent(Law):

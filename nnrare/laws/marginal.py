@@ -17,11 +17,11 @@ import torch
 from scipy.special import ndtr
 from torch import Tensor
 
-from nnrare.arrays import Array, to_array, to_tensor, widest
-from nnrare.errors import InputError
 from nnrare.laws.base import Law
 from nnrare.stats.normal import normal_height
 from nnrare.stats.quantiles import bisect
+from nnrare.support.arrays import Array, to_array, to_tensor, widest
+from nnrare.support.errors import InputError
 
 # The normal tail underflows float64 beyond this height.
 _HIGHEST_NORMAL = 37.0

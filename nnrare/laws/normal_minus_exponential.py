@@ -11,11 +11,11 @@ from scipy.interpolate import PchipInterpolator
 from scipy.special import log_ndtr, ndtri_exp
 from torch import Tensor
 
-from nnrare.arrays import Array, Indices, to_tensor
-from nnrare.errors import InputError
 from nnrare.laws.base import Tiltable, number_text, positive
 from nnrare.laws.exponential import STEEPEST_TILT
-from nnrare.stream import Stream
+from nnrare.support.arrays import Array, Indices, to_tensor
+from nnrare.support.errors import InputError
+from nnrare.support.stream import Stream
 
 # The table spans normals within this height, and goes on in a straight line beyond.
 _HIGHEST_NORMAL = 16

@@ -5,10 +5,10 @@ import math
 import numpy as np
 from torch import Tensor
 
-from nnrare.arrays import Array
-from nnrare.errors import InputError
 from nnrare.laws.base import Law, number_text, positive
 from nnrare.laws.normal_tail import log_normal_tail
+from nnrare.support.arrays import Array
+from nnrare.support.errors import InputError
 
 
 class Pareto(Law):

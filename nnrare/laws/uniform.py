@@ -7,9 +7,9 @@ import torch
 from scipy.special import exprel
 from torch import Tensor
 
-from nnrare.arrays import Array, Indices, to_tensor
 from nnrare.laws.base import Tiltable, number_text, positive
-from nnrare.stream import Stream
+from nnrare.support.arrays import Array, Indices, to_tensor
+from nnrare.support.stream import Stream
 
 
 class Uniform(Tiltable):

@@ -3,12 +3,13 @@
 import torch
 from torch import Tensor, nn
 
-from nnrare.arrays import widest
-from nnrare.errors import InputError
 from nnrare.networks.layout import Shape, candidate_layouts
-from nnrare.networks.messages import cause, dimensions
+from nnrare.networks.messages import dimensions
 from nnrare.networks.probes import agree, tolerance_for
 from nnrare.networks.runner import Runner, input_dtypes, stored_dtypes
+from nnrare.support.arrays import widest
+from nnrare.support.errors import InputError
+from nnrare.support.text import cause
 
 
 def find_runner(module: nn.Module, shape: Shape, x: Tensor, dtype: torch.dtype) -> tuple[Runner, Tensor]:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nnrare.arrays import Array
+from nnrare.support.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

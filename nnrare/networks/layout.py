@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from nnrare.errors import InputError
 from nnrare.networks.messages import dimensions
+from nnrare.support.errors import InputError
 
 Shape = tuple[int, ...]
 OpenShape = tuple[int | None, ...]

@@ -9,12 +9,12 @@ from pathlib import Path
 import torch
 from torch import nn
 
-from nnrare.bundled import DEFAULT_MODEL
-from nnrare.errors import InputError
-from nnrare.files import readable_file, unreadable
 from nnrare.networks.formats import checkpoint, exported, onnx, stored, torchscript, user_code
 from nnrare.networks.formats.weights import load_weights_into, read_weights
 from nnrare.networks.runner import evaluating
+from nnrare.support.bundled import DEFAULT_MODEL
+from nnrare.support.errors import InputError
+from nnrare.support.files import readable_file, unreadable
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,6 @@
 """Pieces of one-line error messages."""
 
-from nnrare.errors import InputError
-from nnrare.text import cause
-
-__all__ = ["cause", "dimensions", "require_trust"]
+from nnrare.support.errors import InputError
 
 
 def dimensions(shape: tuple[int | None, ...]) -> str:

@@ -12,9 +12,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from nnrare.devices import CPU, Batcher, joined, on_device
-from nnrare.errors import InputError, NnrareWarning
-from nnrare.limits import check_input_size
 from nnrare.networks.calling import find_runner
 from nnrare.networks.dense import DenseNetwork
 from nnrare.networks.memory_format import with_channels_last
@@ -23,7 +20,10 @@ from nnrare.networks.probes import unit_probe, wide_probe
 from nnrare.networks.runner import Runner, frozen_copy, unwrapped
 from nnrare.networks.scoring import Scoring, choose_scoring
 from nnrare.networks.tracing import trace
-from nnrare.precision import plain_torch
+from nnrare.support.devices import CPU, Batcher, joined, on_device
+from nnrare.support.errors import InputError, NnrareWarning
+from nnrare.support.limits import check_input_size
+from nnrare.support.precision import plain_torch
 
 # Elements in the widest layer of one pass. A CPU is fastest while that stays in its cache; a GPU wants to be filled.
 _CPU_ELEMENTS = 2**20

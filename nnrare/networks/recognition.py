@@ -12,10 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nnrare.arrays import Array
 from nnrare.networks.dense import DenseNetwork
 from nnrare.networks.heads import HEADS, removable
 from nnrare.networks.tracing import Operation, Trace, Value
+from nnrare.support.arrays import Array
 
 _KEEP_ORDER = frozenset(
     {"view", "unsafe_view", "reshape_alias", "squeeze", "unsqueeze", "alias", "detach", "clone", "to_copy"}

@@ -11,10 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from nnrare.errors import InputError
 from nnrare.networks.formats.torchscript import Scripted
 from nnrare.networks.layout import Layout
-from nnrare.networks.messages import cause, dimensions
+from nnrare.networks.messages import dimensions
+from nnrare.support.errors import InputError
+from nnrare.support.text import cause
 
 _SCORE_NAMES = ("logits", "scores")
 

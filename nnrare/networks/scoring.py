@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from nnrare.errors import InputError, NnrareWarning
 from nnrare.networks.dense import DenseNetwork
 from nnrare.networks.heads import HeadWatcher, apply_heads, are_probabilities, log_scores, removable
 from nnrare.networks.probes import agree, tolerance_for
 from nnrare.networks.recognition import ends_in_layer, final_heads, recognise
 from nnrare.networks.runner import Runner
 from nnrare.networks.tracing import Trace
+from nnrare.support.errors import InputError, NnrareWarning
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,6 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter
 from scipy.special import ndtr, ndtri
 
-from nnrare.arrays import Array
 from nnrare.datasets import load_data
 from nnrare.networks import load_model
 from nnrare.papers.common import EXACT, Workspace
@@ -24,8 +23,9 @@ from nnrare.problems.named import parse_problem
 from nnrare.stats.normal import two_sided
 from nnrare.stats.spiked import SpikedGaussian, WeightedSample
 from nnrare.stats.weights import Weights
-from nnrare.stream import Stream
 from nnrare.study.comparison import compare
+from nnrare.support.arrays import Array
+from nnrare.support.stream import Stream
 from nnrare.theory.adaptive import (
     CRITICAL_VARIANCE,
     divergence,

@@ -19,16 +19,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
-from nnrare.arrays import Array
-from nnrare.errors import BAD_INPUT, INTERRUPTED, InputError
+from nnrare.audits.solve import solve
+from nnrare.core.problem import Problem
+from nnrare.core.result import Estimate
+from nnrare.core.settings import Settings
 from nnrare.estimators import Estimator, parse_method
-from nnrare.estimators.solve import solve
-from nnrare.problems.base import Problem
 from nnrare.report.canvas import COLOURS, save_figure, tidy
-from nnrare.result import Estimate
-from nnrare.settings import Settings
-from nnrare.standard_streams import guarded_streams
-from nnrare.writing import replacing
+from nnrare.support.arrays import Array
+from nnrare.support.errors import BAD_INPUT, INTERRUPTED, InputError
+from nnrare.support.standard_streams import guarded_streams
+from nnrare.support.writing import replacing
 
 T = TypeVar("T")
 

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from nnrare.errors import NotApplicable
 from nnrare.papers.common import EXACT, Workspace, select
 from nnrare.problems.polyhedron import GaussianBox, equicorrelated
 from nnrare.report.canvas import COLOURS
+from nnrare.support.errors import NotApplicable
 from nnrare.theory.dimension import TiltedBox, independent_box
 
 _HEIGHTS = (0.5, 1.0, 2.0)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import stats
 from scipy.special import logsumexp
 
-from nnrare.arrays import Array
+from nnrare.support.arrays import Array
 
 _MEAN_CELLS = 800
 _VARIANCE_CELLS = 200

@@ -12,24 +12,24 @@ from matplotlib.axes import Axes
 from scipy.stats import norm
 
 from nnrare.api import make_subject
-from nnrare.arrays import Array, to_array
-from nnrare.bundled import MODELS
+from nnrare.core.problem import Problem
+from nnrare.core.result import Estimate
+from nnrare.core.run import Run
+from nnrare.core.settings import Settings
 from nnrare.datasets import load_data
-from nnrare.estimators.counting import counted
 from nnrare.estimators.pot import extrapolate
 from nnrare.networks import load_model
 from nnrare.papers.common import EXACT, Workspace
-from nnrare.problems.base import Problem
 from nnrare.problems.named import parse_problem
 from nnrare.report.canvas import COLOURS
 from nnrare.report.tails import draw_mean_residuals, draw_stability
-from nnrare.result import Estimate
-from nnrare.run import Run
-from nnrare.settings import Settings
+from nnrare.sampling.intervals.counting import counted
 from nnrare.stats.binomial import clopper_pearson
 from nnrare.stats.gpd import NoFit
 from nnrare.stats.peaks import Peaks, ThresholdRule
 from nnrare.study.comparison_scores import Reference, Spread
+from nnrare.support.arrays import Array, to_array
+from nnrare.support.bundled import MODELS
 
 _SAMPLES = 1_000_000
 _QUANTILES = (0.99, 0.999, 0.9999)

@@ -12,18 +12,18 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from nnrare.api import make_subject
-from nnrare.arrays import Array
+from nnrare.core.problem import Problem
+from nnrare.core.result import Estimate
+from nnrare.core.run import Run
 from nnrare.datasets import load_data
 from nnrare.estimators.mixture import Mixture
 from nnrare.laws import STANDARD_NORMAL, Gaussian
 from nnrare.laws.normal_minus_exponential import NormalMinusExponential
 from nnrare.networks import load_model
 from nnrare.papers.common import EXACT, Workspace, select
-from nnrare.problems.base import Problem
 from nnrare.problems.sums import Sum, TwoSided, WalkMaximum
 from nnrare.report.canvas import COLOURS
-from nnrare.result import Estimate
-from nnrare.run import Run
+from nnrare.support.arrays import Array
 from nnrare.theory.efficiency import chebyshev_discrepancy, minimal_relative_discrepancy, one_tilt_on_two_sides
 
 # The paper's Table 1: alpha and beta, each with its half-width. Those widths fit 10,000 samples; it states no size.

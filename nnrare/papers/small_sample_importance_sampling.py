@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from nnrare.arrays import Array
 from nnrare.laws import STANDARD_NORMAL
 from nnrare.laws.exponential import Exponential
 from nnrare.papers.common import EXACT, Workspace, select
@@ -18,6 +17,7 @@ from nnrare.papers.huge_samples import HugeSample
 from nnrare.problems.sums import Sum
 from nnrare.report.canvas import COLOURS
 from nnrare.stats.normal import two_sided
+from nnrare.support.arrays import Array
 from nnrare.theory.efficiency import one_tilt_on_two_sides
 from nnrare.theory.small_sample import ExponentialProposal, GeneralProposal, SmallSample
 

@@ -1,1 +1,1 @@
-"""Where failures lie: the exact search for dominating points, and gradient searches for any model."""
+"""Dominating points of a law with a rate function."""

@@ -17,9 +17,9 @@ import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 from scipy.optimize import linprog, nnls
 
-from nnrare.arrays import Array
-from nnrare.errors import NotApplicable
 from nnrare.laws import Tiltable
+from nnrare.support.arrays import Array
+from nnrare.support.errors import NotApplicable
 
 # In standard deviations of the law: a face may be missed by this much, and a region must be thicker to count.
 _TOLERANCE = 1e-8

@@ -2,8 +2,8 @@
 
 import math
 
+from nnrare.core.problem import Problem
 from nnrare.estimators import Estimator, parse_method
-from nnrare.problems.base import Problem
 
 
 class Benchmark(Problem):

@@ -4,11 +4,11 @@ import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from nnrare.errors import InputError
+from nnrare.core.problem import Problem
 from nnrare.networks.formats import user_code
-from nnrare.networks.messages import cause
-from nnrare.problems.base import Problem
 from nnrare.problems.named import PROBLEMS, parse_problem
+from nnrare.support.errors import InputError
+from nnrare.support.text import cause
 
 
 def is_named(spec: str) -> bool:

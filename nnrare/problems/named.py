@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from nnrare.arrays import Array
+from nnrare.core.problem import Problem
 from nnrare.datasets.matrix import read_matrix
-from nnrare.errors import InputError
 from nnrare.estimators import parse_options
 from nnrare.laws import Gaussian, Law, Pareto
 from nnrare.laws.exponential import Exponential
 from nnrare.laws.normal_minus_exponential import NormalMinusExponential
-from nnrare.problems.base import Problem
 from nnrare.problems.polyhedron import GaussianBox, GaussianPolyhedron, equicorrelated
 from nnrare.problems.queue import TandemQueue
 from nnrare.problems.sums import SampleMean, Sum, TwoSided, WalkMaximum
+from nnrare.support.arrays import Array
+from nnrare.support.errors import InputError
 
 #: Each step law, and its options with their defaults.
 STEP_LAWS: dict[str, tuple[type[Law], dict[str, Any]]] = {

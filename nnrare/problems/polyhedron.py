@@ -10,13 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nnrare.arrays import Array, to_tensor
-from nnrare.checks import finite, numbers, whole
-from nnrare.errors import InputError
 from nnrare.laws import STANDARD_NORMAL, Gaussian
-from nnrare.limits import MATRIX_SIDE
 from nnrare.points.rate_function import Region, dominating_set
 from nnrare.problems.benchmark import Benchmark
+from nnrare.support.arrays import Array, to_tensor
+from nnrare.support.checks import finite, numbers, whole
+from nnrare.support.errors import InputError
+from nnrare.support.limits import MATRIX_SIDE
 from nnrare.theory.exact import log_box
 
 #: The covariance is dense, and is factorised in cubic time.

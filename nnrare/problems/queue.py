@@ -12,13 +12,13 @@ import torch
 from scipy.special import logsumexp, ndtri
 from torch import Tensor
 
-from nnrare.arrays import Array, to_tensor
-from nnrare.checks import finite, whole
-from nnrare.errors import InputError
 from nnrare.laws import STANDARD_NORMAL, Pareto, as_law
 from nnrare.laws.base import positive
 from nnrare.laws.exponential import Exponential
 from nnrare.problems.benchmark import Benchmark
+from nnrare.support.arrays import Array, to_tensor
+from nnrare.support.checks import finite, whole
+from nnrare.support.errors import InputError
 from nnrare.theory.exact import log_sum_tail
 
 # Each customer at each queue is one dimension.

@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nnrare.arrays import Array
-from nnrare.checks import finite, whole
-from nnrare.errors import InputError
 from nnrare.laws import STANDARD_NORMAL, Pareto
 from nnrare.laws.base import positive
 from nnrare.points.rate_function import RatePoint, Region, dominating_set
 from nnrare.problems.benchmark import Benchmark
+from nnrare.support.arrays import Array
+from nnrare.support.checks import finite, whole
+from nnrare.support.errors import InputError
 from nnrare.theory.exact import log_passage, log_sum_tail
 
 # A walk's faces form a square matrix of this size, and a float32 sum of more steps would blur the level.

@@ -9,7 +9,7 @@ from nnrare.study.header import Header
 from nnrare.study.results import Results
 from nnrare.study.rows import Row
 from nnrare.study.summary import Mean, Summary
-from nnrare.text import headed, plain, table
+from nnrare.support.text import headed, plain, table
 
 # Up to this many inputs are listed one by one. Longer lists are cut here, and are whole in JSON, CSV and the page.
 _LISTED = 10

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 
 from scipy.stats import binom
 
-from nnrare.result import scientific
+from nnrare.core.result import scientific
 from nnrare.stats.weights import safe_log
-from nnrare.text import plain, table
+from nnrare.support.text import plain, table
 
 if TYPE_CHECKING:
     from nnrare.study.comparison import Comparison

@@ -11,13 +11,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter
 
-from nnrare.errors import InputError
 from nnrare.report.canvas import BLUE, FIGURE_SUFFIXES, RED, canvas
 from nnrare.report.comparison import heading
 from nnrare.stats.normal import two_sided
-from nnrare.study.export import inert
-from nnrare.study.overwriting import require_no_input
-from nnrare.writing import replacing
+from nnrare.study.files.export import inert
+from nnrare.study.files.overwriting import require_no_input
+from nnrare.support.errors import InputError
+from nnrare.support.writing import replacing
 
 if TYPE_CHECKING:
     from nnrare.study.comparison import Comparison

@@ -2,11 +2,11 @@
 
 import math
 
-from nnrare.problems.base import Problem
+from nnrare.core.problem import Problem
+from nnrare.core.result import Estimate, scientific, to_log10
 from nnrare.report.text import facts
-from nnrare.result import Estimate, scientific, to_log10
 from nnrare.stats.weights import safe_log
-from nnrare.text import headed
+from nnrare.support.text import headed
 
 # An interval may miss the exact value by this share through rounding alone.
 _ROUNDING = 1e-6

@@ -16,16 +16,16 @@ import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
 
-from nnrare.errors import InputError
+from nnrare.core.result import STATUS_MEANINGS
 from nnrare.report import phrases, plots, text
 from nnrare.report.headline import headline
 from nnrare.report.panels import panels, telling_features
-from nnrare.result import STATUS_MEANINGS
-from nnrare.study.overwriting import require_no_input
+from nnrare.study.files.overwriting import require_no_input
 from nnrare.study.results import Results
 from nnrare.study.rows import STANDINGS, Row
-from nnrare.text import plain
-from nnrare.writing import replacing
+from nnrare.support.errors import InputError
+from nnrare.support.text import plain
+from nnrare.support.writing import replacing
 
 _TEMPLATES = Path(__file__).with_name("templates")
 # The table draws one page of rows at a time, which keeps it quick however many there are.

@@ -3,14 +3,14 @@
 import math
 from collections.abc import Sequence
 
+from nnrare.core.result import Estimate, scientific
 from nnrare.report.text import class_name, one_in
-from nnrare.result import Estimate, scientific
 from nnrare.study.gate import Gate, Verdict
 from nnrare.study.header import Header
 from nnrare.study.results import Results
 from nnrare.study.rows import TASK_IN_DOUBT, Row
 from nnrare.study.summary import Above, ClassFigures, Mean, Summary
-from nnrare.text import plain
+from nnrare.support.text import plain
 
 _CLASSES_LISTED = 20
 # An estimate is rough when its upper bound is this many times higher.

@@ -10,15 +10,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from nnrare.errors import InputError
+from nnrare.core.result import LN10
 from nnrare.report.panels import panels, telling_features
 from nnrare.report.phrases import percent
 from nnrare.report.text import class_name
-from nnrare.result import LN10
 from nnrare.study.results import Results
 from nnrare.study.rows import Row
 from nnrare.study.summary import Mean, at_risk
-from nnrare.text import plain
+from nnrare.support.errors import InputError
+from nnrare.support.text import plain
 
 __all__ = ["plot_classes", "plot_input", "plot_noise", "plot_risk"]
 

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.axes import Axes
 
-from nnrare.arrays import Array
-from nnrare.errors import InputError
 from nnrare.report.canvas import BLUE, RED, canvas
 from nnrare.report.text import facts
 from nnrare.stats.gpd import FEWEST_EXCESSES, TailFit
 from nnrare.stats.normal import two_sided
 from nnrare.stats.peaks import fits_along, mean_residuals, threshold_leaving
-from nnrare.text import headed
+from nnrare.support.arrays import Array
+from nnrare.support.errors import InputError
+from nnrare.support.text import headed
 
 if TYPE_CHECKING:
     from nnrare.study.tails import Tail

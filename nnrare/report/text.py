@@ -3,8 +3,8 @@
 import math
 from collections.abc import Sequence
 
-from nnrare.result import STATUS_MEANINGS, Estimate, scientific
-from nnrare.text import headed
+from nnrare.core.result import STATUS_MEANINGS, Estimate, scientific
+from nnrare.support.text import headed
 
 _NUMBER_NAMES = ((1e12, "trillion"), (1e9, "billion"), (1e6, "million"))
 _CLASSES_SHOWN = 4

@@ -3,10 +3,10 @@
 import math
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 
+from nnrare.core.result import STATUS_MEANINGS
 from nnrare.report.text import one_in
-from nnrare.result import STATUS_MEANINGS
 from nnrare.study.tolerance import Tolerance
-from nnrare.text import headed
+from nnrare.support.text import headed
 
 # The ends are rounded outwards, since users copy the lower one into a requirement.
 _DOWN, _UP = Context(4, rounding=ROUND_FLOOR), Context(4, rounding=ROUND_CEILING)

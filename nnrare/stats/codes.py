@@ -12,7 +12,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.stats import binom
 
-from nnrare.arrays import Array, Indices
+from nnrare.support.arrays import Array, Indices
 
 # Repeats count as a code when chance would give them at most this often, and as a hint at the second figure.
 _CHANCE, _SLIGHT_CHANCE = 1e-5, 1e-2

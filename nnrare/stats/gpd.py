@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 from scipy.optimize import brentq, minimize_scalar
 from scipy.special import lambertw
 
-from nnrare.arrays import Array
 from nnrare.stats.normal import two_sided
+from nnrare.support.arrays import Array
 
 #: Fewer excesses than this say almost nothing of a shape.
 FEWEST_EXCESSES = 20

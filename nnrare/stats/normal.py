@@ -5,8 +5,8 @@ from functools import cache
 import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 
-from nnrare.arrays import Array
 from nnrare.stats.quantiles import confirmed
+from nnrare.support.arrays import Array
 
 
 def log_normal_mass(low: Array, high: Array) -> Array:

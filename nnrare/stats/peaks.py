@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nnrare.arrays import Array
-from nnrare.errors import InputError
 from nnrare.stats.gpd import FEWEST_EXCESSES, NoFit, TailFit, fit_gpd
+from nnrare.support.arrays import Array
+from nnrare.support.errors import InputError
 
 # The automatic threshold leaves at most this many times the root of the count above it. A share that shrinks as the
 # sample grows keeps the fit's bias under its sampling error; at a million values this is the 0.9985 quantile.

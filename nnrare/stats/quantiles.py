@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import stdtr, stdtrit
 
-from nnrare.arrays import Array
+from nnrare.support.arrays import Array
 
 # A quantile stands if the tail beyond it is right to this share.
 _TOLERANCE = 1e-6

@@ -11,8 +11,8 @@ import math
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
-from nnrare.arrays import Array
 from nnrare.stats.normal import log_normal_mass
+from nnrare.support.arrays import Array
 
 # A unit face with less than this length outside the earlier faces' span depends on them.
 _DEPENDENT = 1e-7

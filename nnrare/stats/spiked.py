@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nnrare.arrays import Array
+from nnrare.support.arrays import Array
 
 # A sample with fewer points than dimensions has variances of 0, which no density can have.
 _LEAST_VARIANCE = 1e-6

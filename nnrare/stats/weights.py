@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from nnrare.arrays import Array
+from nnrare.support.arrays import Array
 
 # How many of the largest values are kept for the tail's shape.
 _TAIL_SIZE = 512

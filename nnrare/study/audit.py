@@ -17,24 +17,25 @@ import torch
 
 from nnrare import __version__
 from nnrare.api import make_settings
-from nnrare.datasets import Dataset, check_preprocessing, flat_normalization
-from nnrare.errors import InputError, NnrareWarning
+from nnrare.audits.subject import checked_clip
+from nnrare.audits.task.check import check_preprocessing
+from nnrare.core.run import Progress
+from nnrare.core.settings import DEFAULT_RTOL, Settings
+from nnrare.datasets import Dataset, flat_normalization
 from nnrare.estimators import Estimator, parse_method
 from nnrare.laws import as_law
 from nnrare.networks import prepare
-from nnrare.problems.classifier import checked_clip
-from nnrare.run import Progress
-from nnrare.settings import DEFAULT_RTOL, Settings
 from nnrare.study.auditor import Auditor, Outcome, Plan, Task, failed
+from nnrare.study.cluster.place import Place
+from nnrare.study.files.overwriting import require_no_input
+from nnrare.study.files.store import Store, open_store
 from nnrare.study.gate import Gate
 from nnrare.study.header import Header
 from nnrare.study.origins import Model, as_data, as_model, full_paths
-from nnrare.study.overwriting import require_no_input
-from nnrare.study.place import Place
 from nnrare.study.results import Results
 from nnrare.study.rows import Row
 from nnrare.study.selection import Selection, select, selection_text
-from nnrare.study.store import Store, open_store
+from nnrare.support.errors import InputError, NnrareWarning
 
 # A method that has refused this many inputs and served none does not suit the model or the noise.
 _REFUSALS = 3
@@ -170,8 +171,8 @@ class Audit:
         with ExitStack() as stack:
             client, kind = None, self.network.device.type
             if self.place.scheduler:
-                from nnrare.study.cluster import remote_cluster
-                from nnrare.study.dispatch import remote_device
+                from nnrare.study.cluster.connection import remote_cluster
+                from nnrare.study.cluster.dispatch import remote_device
 
                 client = stack.enter_context(remote_cluster(self.place.scheduler))
                 kind = remote_device(client, self.plan.settings.device, progress)

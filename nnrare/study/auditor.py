@@ -8,21 +8,21 @@ from typing import Any
 import numpy as np
 import torch
 
-from nnrare.errors import InputError, NotApplicable
+from nnrare.audits.solve import solve
+from nnrare.audits.subject import Subject
+from nnrare.core.result import Estimate
+from nnrare.core.run import Progress
+from nnrare.core.settings import Settings
 from nnrare.estimators import Estimator
-from nnrare.estimators.solve import solve
 from nnrare.laws import Law
 from nnrare.networks import Network
-from nnrare.networks.messages import cause
-from nnrare.problems.classifier import Subject
-from nnrare.result import Estimate
-from nnrare.run import Progress
-from nnrare.settings import Settings
 from nnrare.study.garbage import Sweeper
 from nnrare.study.gate import Gate, estimate_for_gate
 from nnrare.study.pictures import Pictures
 from nnrare.study.probing import Prober
 from nnrare.study.rows import error_record
+from nnrare.support.errors import InputError, NotApplicable
+from nnrare.support.text import cause
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -13,19 +13,19 @@ from typing import Any
 from torch import nn
 
 from nnrare.api import make_subject
-from nnrare.checks import whole
-from nnrare.counts import MOST_REPLICATIONS
-from nnrare.errors import InputError, NotApplicable
+from nnrare.audits.solve import solve
+from nnrare.core.problem import Problem
+from nnrare.core.result import Estimate
+from nnrare.core.run import Progress
+from nnrare.core.settings import Settings
 from nnrare.estimators import METHODS, Estimator, parse_method
-from nnrare.estimators.solve import solve
-from nnrare.limits import check_input_size
-from nnrare.problems.base import Problem
-from nnrare.result import Estimate
-from nnrare.run import Progress
-from nnrare.settings import Settings
 from nnrare.stats.normal import two_sided
 from nnrare.study.comparison_scores import Disagreement, Reference, Score, disagreements
 from nnrare.study.rows import SIGNABLE
+from nnrare.support.checks import whole
+from nnrare.support.counts import MOST_REPLICATIONS
+from nnrare.support.errors import InputError, NotApplicable
+from nnrare.support.limits import check_input_size
 
 FORMAT = 1
 #: Enough for the particle methods to climb to about 1e-8.

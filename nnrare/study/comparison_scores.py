@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import stdtr
 
-from nnrare.arrays import Array
-from nnrare.result import Estimate
+from nnrare.core.result import Estimate
 from nnrare.stats.normal import two_sided
+from nnrare.support.arrays import Array
 
 # The chance, over all the pairs of one comparison, of calling a disagreement where every method is unbiased.
 _FALSE_ALARM = 0.01

@@ -19,12 +19,12 @@ from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
-from nnrare.errors import InputError
-from nnrare.problems.base import Problem
-from nnrare.result import Estimate
-from nnrare.settings import DEFAULT_RTOL
+from nnrare.core.problem import Problem
+from nnrare.core.result import Estimate
+from nnrare.core.settings import DEFAULT_RTOL
 from nnrare.study.probing import Prober
 from nnrare.study.rows import SIGNABLE, Row
+from nnrare.support.errors import InputError
 
 # Each stage costs about ten times the one before, so the earlier ones add little.
 _LOOSE_RTOLS = (0.5, 0.15, 0.05, 0.015)

@@ -12,13 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from nnrare.bundled import DEFAULT_MODEL
 from nnrare.datasets import Dataset, load_data
 from nnrare.datasets.dataset import ArraySource
 from nnrare.datasets.labels import attach_labels
-from nnrare.errors import InputError
 from nnrare.networks import load_model, model_fingerprint
 from nnrare.networks.formats import user_code
+from nnrare.support.bundled import DEFAULT_MODEL
+from nnrare.support.errors import InputError
 
 
 @dataclass(frozen=True)

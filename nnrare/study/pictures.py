@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from nnrare.checks import numbers, whole
+from nnrare.core.result import Examples
 from nnrare.datasets.dataset import is_picture_size
-from nnrare.limits import INPUT_VALUES
-from nnrare.result import Examples
+from nnrare.support.checks import numbers, whole
+from nnrare.support.limits import INPUT_VALUES
 
 # No page shows a picture larger than this, so larger images keep only every second or third pixel, and so on.
 _LONGEST_SIDE = 256

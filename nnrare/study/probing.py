@@ -4,12 +4,12 @@ import math
 import time
 from dataclasses import dataclass, replace
 
+from nnrare.audits.solve import solve
+from nnrare.core.problem import Problem
+from nnrare.core.result import Estimate
+from nnrare.core.run import Progress, Run
+from nnrare.core.settings import Settings
 from nnrare.estimators import Estimator
-from nnrare.estimators.solve import solve
-from nnrare.problems.base import Problem
-from nnrare.result import Estimate
-from nnrare.run import Progress, Run
-from nnrare.settings import Settings
 from nnrare.stats.binomial import hits_needed
 
 # Crude sampling that has drawn this many times the hits it wants over the limit has shown p to be under the limit.

@@ -8,14 +8,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from nnrare.errors import InputError
-from nnrare.study.export import write_csv
+from nnrare.study.files.export import write_csv
+from nnrare.study.files.overwriting import require_no_input
 from nnrare.study.gate import Verdict, judge
 from nnrare.study.header import FORMAT, Header
-from nnrare.study.overwriting import require_no_input
 from nnrare.study.pictures import Pictures
 from nnrare.study.rows import Row, worst_first
 from nnrare.study.summary import WORST, Summary, at_risk, summarize
+from nnrare.support.errors import InputError
 
 
 class Results:

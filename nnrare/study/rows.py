@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from nnrare.result import Estimate, from_log10
+from nnrare.core.result import Estimate, from_log10
 
 #: The statuses that can support a sign-off.
 SIGNABLE = ("guaranteed", "checked")

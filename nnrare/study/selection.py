@@ -4,8 +4,8 @@ from collections.abc import Iterable, Iterator
 from itertools import groupby
 from operator import index as whole_number
 
-from nnrare.counts import MOST_NOISES, MOST_RESULTS
-from nnrare.errors import InputError
+from nnrare.support.counts import MOST_NOISES, MOST_RESULTS
+from nnrare.support.errors import InputError
 
 Selection = int | str | Iterable[int]
 

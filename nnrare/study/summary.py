@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from nnrare.result import plain_interval
+from nnrare.core.result import plain_interval
 from nnrare.study.rows import STANDINGS, Row, worst_first
 
 THRESHOLDS = (1e-3, 1e-6, 1e-9)

@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 from scipy.stats import poisson
 
-from nnrare.arrays import Array
-from nnrare.checks import numbers, whole
-from nnrare.counts import MOST_LEVELS
-from nnrare.errors import InputError
+from nnrare.core.result import Estimate
+from nnrare.core.settings import Settings
 from nnrare.estimators.pot import extrapolate
-from nnrare.result import Estimate
-from nnrare.settings import Settings
 from nnrare.stats.codes import Code, find_codes
 from nnrare.stats.gpd import NoFit, TailFit
 from nnrare.stats.peaks import Peaks, ThresholdRule
+from nnrare.support.arrays import Array
+from nnrare.support.checks import numbers, whole
+from nnrare.support.counts import MOST_LEVELS
+from nnrare.support.errors import InputError
 
 FORMAT = 1
 # Exceedances count as clustered when independent values would sit side by side so often with at most this chance.
@@ -50,7 +50,7 @@ class Tail:
     def plot(self, path: str | Path) -> None:
         """Save the fitted tail, the mean-residual plot and the threshold-stability plot as one figure."""
         from nnrare.report.tails import save_tail_figure
-        from nnrare.study.overwriting import require_no_input
+        from nnrare.study.files.overwriting import require_no_input
 
         require_no_input(Path(path).expanduser(), [])
         save_tail_figure(self, Path(path).expanduser())

@@ -7,8 +7,8 @@ import scipy.linalg  # noqa: F401  (threadpoolctl sees only the BLAS libraries t
 import torch
 from threadpoolctl import threadpool_limits
 
-from nnrare.checks import whole
-from nnrare.counts import MOST_THREADS
+from nnrare.support.checks import whole
+from nnrare.support.counts import MOST_THREADS
 
 
 @contextmanager

@@ -16,19 +16,19 @@ from typing import Any
 from torch import nn
 
 from nnrare.api import make_settings, make_subject, task_doubts
+from nnrare.audits.subject import Subject
+from nnrare.core.result import Estimate
+from nnrare.core.run import Progress
+from nnrare.core.settings import Settings
 from nnrare.datasets import Dataset
-from nnrare.errors import InputError
 from nnrare.estimators import Estimator, parse_method
 from nnrare.laws import Gaussian, Law, Pareto, Uniform, as_law
 from nnrare.networks import Network
-from nnrare.problems.classifier import Subject
-from nnrare.result import Estimate
-from nnrare.run import Progress
-from nnrare.settings import Settings
 from nnrare.study.bracketing import Bracket
 from nnrare.study.garbage import Sweeper
 from nnrare.study.probing import Prober
 from nnrare.study.rows import STANDINGS
+from nnrare.support.errors import InputError
 
 DEFAULT_RTOL = 0.02
 

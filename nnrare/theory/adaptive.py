@@ -10,9 +10,9 @@ import math
 import numpy as np
 from scipy.special import digamma, log_ndtr
 
-from nnrare.arrays import Array
-from nnrare.errors import InputError
 from nnrare.stats.spiked import SpikedGaussian
+from nnrare.support.arrays import Array
+from nnrare.support.errors import InputError
 
 #: The weights' variance is finite, whatever the failure set, only if every variance of the proposal is above this.
 CRITICAL_VARIANCE = 0.5

@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 from scipy.special import log_ndtr
 
-from nnrare.arrays import Array
-from nnrare.errors import InputError, NotApplicable
 from nnrare.laws.base import positive
 from nnrare.stats.separation import Separation
 from nnrare.stats.weights import Weights
+from nnrare.support.arrays import Array
+from nnrare.support.errors import InputError, NotApplicable
 from nnrare.theory.exact import log_box
 
 # Where no quadrature applies, a box's probability comes from this many minimax-tilted draws, in batches of this size.

@@ -12,11 +12,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nnrare.errors import InputError, NotApplicable
 from nnrare.laws import Gaussian, Law, Tiltable
 from nnrare.laws.base import positive
 from nnrare.laws.exponential import Exponential
 from nnrare.laws.normal_minus_exponential import NormalMinusExponential
+from nnrare.support.errors import InputError, NotApplicable
 from nnrare.theory.exact import log_sum_tail
 
 

@@ -11,12 +11,12 @@ from scipy.interpolate import CubicSpline
 from scipy.special import gammaln, log_ndtr, logsumexp, roots_legendre, xlogy
 from scipy.stats import norm
 
-from nnrare.arrays import Array
 from nnrare.laws import Gaussian, Law, Pareto
 from nnrare.laws.exponential import Exponential
 from nnrare.laws.normal_minus_exponential import NormalMinusExponential
 from nnrare.stats.normal import log_normal_mass
 from nnrare.stats.weights import safe_log
+from nnrare.support.arrays import Array
 
 # An integrand this far below its peak, in logarithms, adds nothing to a float64.
 _NEGLIGIBLE = 45.0

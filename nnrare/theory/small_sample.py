@@ -20,9 +20,9 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import logsumexp, softmax
 
-from nnrare.arrays import Array
-from nnrare.errors import InputError
 from nnrare.laws import Tiltable
+from nnrare.support.arrays import Array
+from nnrare.support.errors import InputError
 from nnrare.theory.exact import gauss_panels
 
 _GOLDEN = (math.sqrt(5) - 1) / 2

@@ -11,7 +11,7 @@ import torch
 from PIL import Image, TiffImagePlugin
 
 from nnrare.datasets import images, load_data
-from nnrare.errors import InputError
+from nnrare.support.errors import InputError
 
 GREY = np.random.default_rng(0).integers(0, 256, (10, 8, 12), dtype=np.uint8)
 COLOUR = np.random.default_rng(1).integers(0, 256, (8, 12, 3), dtype=np.uint8)
@@ -118,7 +118,7 @@ def test_previews_are_not_inputs(tmp_path):
     assert (len(data), "previews" in notices) == (1, True)
 
 
-@pytest.mark.filterwarnings("ignore::nnrare.errors.NnrareWarning")
+@pytest.mark.filterwarnings("ignore::nnrare.support.errors.NnrareWarning")
 def test_a_cut_stack_ends_in_an_input_that_fails(tmp_path):
     whole = save(tmp_path / "a.tif", *GREY).read_bytes()
     for kept in range(len(whole) // 2, len(whole) // 2 + 240, 20):

@@ -7,7 +7,7 @@ import pytest
 
 from nnrare.datasets import load_data
 from nnrare.datasets.series import read_series
-from nnrare.errors import InputError, NnrareWarning
+from nnrare.support.errors import InputError, NnrareWarning
 
 REST = "10.05\n-0.5\n7.75\n"
 
@@ -56,7 +56,7 @@ def test_spacing_and_names_are_no_missing_values(written, text):
     assert read_series(written(text)).tolist() == [10.05, -0.5, 7.75]
 
 
-@pytest.mark.filterwarnings("ignore::nnrare.errors.NnrareWarning")
+@pytest.mark.filterwarnings("ignore::nnrare.support.errors.NnrareWarning")
 @pytest.mark.parametrize("top", ["NaN,NaN,cat", "0.5", "#DIV/0!,#DIV/0!,cat", "a,b,label\n,,cat"])
 def test_a_faulty_first_row_of_a_table_keeps_its_place(written, top):
     data = load_data(written(f"{top}\n1.5,2.5,cat\n3.5,4.5,dog\n5.5,6.5,dog\n"), label_column="last")
@@ -81,7 +81,7 @@ def test_rows_and_columns_that_are_left_out_are_announced(written, text, notice)
     assert [data.input(index).tolist() for index in range(len(data))] == [[1.5, 2.5], [3.5, 4.5]]
 
 
-@pytest.mark.filterwarnings("ignore::nnrare.errors.NnrareWarning")
+@pytest.mark.filterwarnings("ignore::nnrare.support.errors.NnrareWarning")
 @pytest.mark.parametrize("text", ["dog\ncat\ndog\n", "y\nn\ny\n", "label\ndog\ncat\ndog\n"])
 def test_the_first_class_name_is_a_label_each_time_it_comes(tmp_path, written, text):
     np.save(tmp_path / "x.npy", np.ones((3, 2)))

@@ -4,9 +4,9 @@ import torch
 
 from nnrare.datasets import load_data
 from nnrare.datasets.series import read_series
-from nnrare.errors import InputError
+from nnrare.support.errors import InputError
 
-pytestmark = pytest.mark.filterwarnings("ignore::nnrare.errors.NnrareWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::nnrare.support.errors.NnrareWarning")
 
 PIXELS = np.arange(0, 256, 4, dtype=np.uint8).reshape(8, 8)
 

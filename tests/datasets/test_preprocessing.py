@@ -5,9 +5,10 @@ import pytest
 import torch
 from torch import nn
 
-from nnrare.datasets import CleanAccuracy, check_preprocessing, flat_normalization, load_data
-from nnrare.errors import InputError
+from nnrare.audits.task.check import CleanAccuracy, check_preprocessing
+from nnrare.datasets import flat_normalization, load_data
 from nnrare.networks import load_model, prepare
+from nnrare.support.errors import InputError
 
 CPU = torch.device("cpu")
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from nnrare.datasets.series import read_series
-from nnrare.errors import InputError, NnrareWarning
+from nnrare.support.errors import InputError, NnrareWarning
 
 VALUES = [3.25, 10.05, -0.5, 7.75]
 

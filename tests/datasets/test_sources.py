@@ -10,9 +10,9 @@ import torchvision
 from PIL import Image
 
 from nnrare.datasets import load_data
-from nnrare.errors import InputError, NnrareWarning
+from nnrare.support.errors import InputError, NnrareWarning
 
-pytestmark = pytest.mark.filterwarnings("ignore::nnrare.errors.NnrareWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::nnrare.support.errors.NnrareWarning")
 
 RNG = np.random.default_rng(0)
 GREY = RNG.integers(0, 256, (3, 8, 10), dtype=np.uint8)

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from nnrare.datasets import load_data
-from nnrare.errors import InputError, NnrareWarning
+from nnrare.support.errors import InputError, NnrareWarning
 
-pytestmark = pytest.mark.filterwarnings("ignore::nnrare.errors.NnrareWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::nnrare.support.errors.NnrareWarning")
 
 PLAIN = "length,width,mass,label\n5.5,-3.25,1200.5,0\n4.5,3,15300,2\n6.25,0.125,980,1\n"
 INPUTS, LABELS = [[5.5, -3.25, 1200.5], [4.5, 3, 15300], [6.25, 0.125, 980]], [0, 2, 1]

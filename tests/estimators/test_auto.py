@@ -6,12 +6,12 @@ from scipy import integrate, stats
 
 import nnrare
 from nnrare.api import make_subject
+from nnrare.audits.solve import solve
+from nnrare.core.result import Estimate
+from nnrare.core.settings import Settings
 from nnrare.estimators import parse_method
-from nnrare.estimators.solve import solve
-from nnrare.estimators.verdict import confirms, unconfirmed
+from nnrare.estimators.auto.verdict import confirms, unconfirmed
 from nnrare.problems import parse_problem
-from nnrare.result import Estimate
-from nnrare.settings import Settings
 from tests.cases import TRAPS, Function, assert_near, audit, plane, tail
 
 NORMAL = nnrare.Gaussian(1.0)

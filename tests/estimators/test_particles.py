@@ -11,14 +11,14 @@ from scipy import stats
 
 import nnrare
 from benchmarks.exact import case
+from nnrare.core.run import Run
+from nnrare.core.settings import Settings
 from nnrare.estimators.annealing import AnnealedRuns
-from nnrare.estimators.leaps import FreshJump, swap
-from nnrare.estimators.moves import Geometry
-from nnrare.estimators.particles import resample
-from nnrare.estimators.populations import prepare
 from nnrare.estimators.subset import SubsetRuns
-from nnrare.run import Run
-from nnrare.settings import Settings
+from nnrare.sampling.jump_kernels import FreshJump, swap
+from nnrare.sampling.kernels import Geometry
+from nnrare.sampling.particles import resample
+from nnrare.sampling.populations import prepare
 from tests.cases import assert_near, tail
 
 CPU = torch.device("cpu")

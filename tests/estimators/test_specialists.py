@@ -8,8 +8,8 @@ import torch
 from scipy import stats
 
 import nnrare
-from nnrare.errors import InputError, NotApplicable
 from nnrare.problems import GaussianBox, GaussianPolyhedron, Sum, equicorrelated, parse_problem
+from nnrare.support.errors import InputError, NotApplicable
 
 
 def run(spec, method, **settings):

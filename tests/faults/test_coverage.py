@@ -6,13 +6,13 @@ import torch
 from scipy import stats
 
 from nnrare.api import make_subject
+from nnrare.core.run import Run
+from nnrare.core.settings import Settings
 from nnrare.estimators.annealing import AnnealedRuns
 from nnrare.estimators.cooling import CooledRuns
-from nnrare.estimators.populations import prepare
 from nnrare.estimators.smc import TemperedRuns
 from nnrare.estimators.subset import SubsetRuns
-from nnrare.run import Run
-from nnrare.settings import Settings
+from nnrare.sampling.populations import prepare
 from tests.cases import assert_covers, plane, replicate, tail
 
 SEEDS = 200

@@ -14,8 +14,8 @@ from onnx import numpy_helper, parser
 from torch import nn
 
 import nnrare
-from nnrare.bundled import DATA
 from nnrare.cli import main
+from nnrare.support.bundled import DATA
 from tests.cases import assert_near, audit, plane, tail
 
 QUICK = ["--method", "crude", "--samples", "100"]

@@ -10,8 +10,8 @@ import torch
 import nnrare
 from nnrare.api import make_subject
 from nnrare.estimators import METHODS, parse_method
-from nnrare.points.exact import ExactSearch
 from nnrare.problems import parse_problem
+from nnrare.proof.exact import ExactSearch
 from tests.cases import assert_near, audit, dense, plane, tail
 from tests.study.planes import NOISE, inputs_failing_with, numbers
 from tests.study.planes import plane as first_element

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import nnrare
-from nnrare.points.listing import REPLAY_TOLERANCE
+from nnrare.audits.points import REPLAY_TOLERANCE
 from tests.cases import SOUND, Function, assert_near, audit, dense, random_dense, tail
 
 SOLVERS = ["tree", "cvxpy"]

@@ -12,7 +12,7 @@ from nnrare.datasets.series import read_series
 from tests.files import samples
 from tests.files.samples import contents, refusal
 
-pytestmark = pytest.mark.filterwarnings("ignore::nnrare.errors.NnrareWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::nnrare.support.errors.NnrareWarning")
 
 ROLES = {
     "MODEL": "model.safetensors model.pt legacy.pth last.ckpt whole.pt script.pt model.pt2 model.onnx",

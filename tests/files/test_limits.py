@@ -13,13 +13,14 @@ import pytest
 import torch
 from onnx import TensorProto, helper, numpy_helper
 
-from nnrare import limits, load_data, load_model
+from nnrare import load_data, load_model
 from nnrare.datasets.series import read_series
 from nnrare.problems.loading import load_problem
+from nnrare.support import limits
 from tests.files import samples
 from tests.files.samples import graph, idx_header, refusal, written
 
-pytestmark = pytest.mark.filterwarnings("ignore::nnrare.errors.NnrareWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::nnrare.support.errors.NnrareWarning")
 
 HUGE = 10**12
 

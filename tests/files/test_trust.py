@@ -16,7 +16,7 @@ from nnrare.datasets.series import read_series
 from tests.files import samples
 from tests.files.samples import PICTURES, graph, refusal, written
 
-pytestmark = pytest.mark.filterwarnings("ignore::nnrare.errors.NnrareWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::nnrare.support.errors.NnrareWarning")
 
 WEIGHTS = np.array([[1, 2, 3, 4]], np.float32)
 

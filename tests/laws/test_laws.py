@@ -6,7 +6,7 @@ from scipy import stats
 from nnrare import Gaussian, InputError, Pareto, Uniform
 from nnrare.laws import as_law, parse_noise
 from nnrare.laws.clipped import clipped
-from nnrare.stream import Stream
+from nnrare.support.stream import Stream
 
 LOW, HIGH = np.array([0.0, -0.3, -2.0, -np.inf]), np.array([1.0, 0.2, 0.0, 0.4])
 TILTABLE = {

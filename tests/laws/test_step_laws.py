@@ -3,9 +3,9 @@ import pytest
 import torch
 from scipy import stats
 
-from nnrare.errors import InputError
 from nnrare.problems import Exponential, NormalMinusExponential
-from nnrare.stream import Stream
+from nnrare.support.errors import InputError
+from nnrare.support.stream import Stream
 
 LAWS = [Exponential(2.0), Exponential(0.5, centred=True), NormalMinusExponential(), NormalMinusExponential(-1, 0.1, 2)]
 CPU = torch.device("cpu")

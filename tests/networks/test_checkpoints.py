@@ -14,11 +14,11 @@ from safetensors.torch import save_file, save_model
 from torch import nn
 from torch.optim.swa_utils import AveragedModel
 
-from nnrare import limits
-from nnrare.bundled import DEFAULT_MODEL
-from nnrare.errors import NnrareWarning
 from nnrare.networks import load_model, model_fingerprint
 from nnrare.networks.loading import model_files
+from nnrare.support import limits
+from nnrare.support.bundled import DEFAULT_MODEL
+from nnrare.support.errors import NnrareWarning
 from tests.networks.test_loading import assert_same, mlp, refusal
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*architecture is a guess", "error:.*(several sets|averaged)")

@@ -15,10 +15,11 @@ import torch
 from safetensors.torch import save_file
 from torch import nn
 
-from nnrare.bundled import DEFAULT_MODEL, MODELS
-from nnrare.datasets import check_preprocessing, load_data
-from nnrare.errors import InputError, NnrareWarning
+from nnrare.audits.task.check import check_preprocessing
+from nnrare.datasets import load_data
 from nnrare.networks import load_model, model_fingerprint, prepare
+from nnrare.support.bundled import DEFAULT_MODEL, MODELS
+from nnrare.support.errors import InputError, NnrareWarning
 
 CPU = torch.device("cpu")
 CODE = """
@@ -95,7 +96,9 @@ def test_bundled_networks_load_quietly_and_are_accurate(name, least):
 def test_the_default_audit_imports_nothing_slow():
     slow = {"onnx", "onnxruntime", "torchvision", "PIL", "sympy", "torch._dynamo"}
     code = (
-        "import sys; from nnrare.networks import *; from nnrare.datasets import *; data = load_data();"
+        "import sys; from nnrare.networks import *; from nnrare.datasets import *;"
+        "from nnrare.audits.task.check import *;"
+        "data = load_data();"
         f"check_preprocessing(prepare(load_model(), data.shape, 'cpu'), data); print(sys.modules.keys() & {slow})"
     )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"

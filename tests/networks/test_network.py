@@ -7,8 +7,8 @@ import torch
 from torch import nn
 from torch.nn import functional as F
 
-from nnrare.errors import InputError, NnrareWarning
 from nnrare.networks import load_model, prepare
+from nnrare.support.errors import InputError, NnrareWarning
 
 CPU = torch.device("cpu")
 

@@ -9,12 +9,12 @@ import torch
 from onnx import numpy_helper, parser
 from torch import nn
 
-from nnrare.errors import InputError, NnrareWarning
 from nnrare.networks import load_model, model_fingerprint, prepare
+from nnrare.support.errors import InputError, NnrareWarning
 
 CPU = torch.device("cpu")
 # Falling back to onnxruntime is announced, so a conversion that fails is an error here.
-pytestmark = pytest.mark.filterwarnings("error::nnrare.errors.NnrareWarning")
+pytestmark = pytest.mark.filterwarnings("error::nnrare.support.errors.NnrareWarning")
 
 
 def write(path, body, shape="1,2,6,6", opset=17, outputs="float[?,?] y", kind="float", **constants):

@@ -12,10 +12,10 @@ from onnxruntime import quantization
 from scipy import stats
 
 import nnrare
-from nnrare.errors import NnrareWarning
 from nnrare.networks import load_model, prepare
 from nnrare.networks.formats.onnx.operators import OPERATORS
 from nnrare.networks.loading import model_files
+from nnrare.support.errors import NnrareWarning
 from tests.networks.test_onnx import CPU, assert_matches_runtime, write
 
 pytestmark = pytest.mark.filterwarnings("error:.*cannot be converted")

@@ -5,11 +5,12 @@ import warnings
 import pytest
 import torch
 
-from nnrare.datasets import check_preprocessing, load_data
+from nnrare.audits.task.check import check_preprocessing
+from nnrare.datasets import load_data
 from nnrare.networks import load_model, prepare
 
 CPU = torch.device("cpu")
-pytestmark = pytest.mark.filterwarnings("ignore::nnrare.errors.NnrareWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::nnrare.support.errors.NnrareWarning")
 
 
 @pytest.fixture(scope="module")

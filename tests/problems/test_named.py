@@ -7,8 +7,8 @@ import torch
 from scipy import stats
 
 import nnrare
-from nnrare.errors import InputError
 from nnrare.problems import PROBLEMS, GaussianBox, GaussianPolyhedron, Sum, TandemQueue, parse_problem
+from nnrare.support.errors import InputError
 
 EXACT = {
     "two-sided-sum:steps=10": 8.4898e-3,

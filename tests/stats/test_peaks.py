@@ -3,8 +3,8 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from nnrare.errors import InputError
 from nnrare.stats.peaks import Peaks, ThresholdRule, mean_residuals
+from nnrare.support.errors import InputError
 
 
 def fitted(values, pieces=1, **rule):

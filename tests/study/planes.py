@@ -8,7 +8,7 @@ from safetensors.torch import save_file
 from scipy.stats import norm
 from torch import nn
 
-from nnrare.result import Estimate
+from nnrare.core.result import Estimate
 from nnrare.study.header import Header
 from nnrare.study.results import Results
 from nnrare.study.rows import Row, error_record

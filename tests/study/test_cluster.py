@@ -15,7 +15,7 @@ from torch import nn
 import nnrare
 from nnrare import InputError
 from nnrare.cli.workers import preload_workers
-from nnrare.study import cluster
+from nnrare.study.cluster import connection as cluster
 from nnrare.study.origins import Model
 from tests.study.planes import NOISE, inputs_failing_with, numbers, plane
 

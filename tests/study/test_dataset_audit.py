@@ -5,7 +5,7 @@ from torch import nn
 
 import nnrare
 from nnrare import InputError
-from nnrare.result import Examples
+from nnrare.core.result import Examples
 from nnrare.study.pictures import Pictures
 from nnrare.study.summary import WORST
 from tests.study.planes import NOISE, inputs_failing_with, numbers, plane

@@ -6,9 +6,9 @@ from scipy.stats import binomtest
 
 import nnrare
 from nnrare import Gate, InputError
+from nnrare.core.result import Estimate
+from nnrare.core.settings import Settings
 from nnrare.estimators import parse_method
-from nnrare.result import Estimate
-from nnrare.settings import Settings
 from nnrare.stats.normal import two_sided
 from nnrare.study.gate import estimate_for_gate, judge
 from nnrare.study.probing import Prober

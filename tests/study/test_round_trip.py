@@ -6,7 +6,7 @@ import json
 import pytest
 
 import nnrare
-from nnrare.result import Estimate
+from nnrare.core.result import Estimate
 from tests.cases import audit, decoy
 from tests.study.planes import NOISE, inputs_failing_with, plane
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from nnrare.errors import InputError
 from nnrare.stats.spiked import SpikedGaussian, WeightedSample
+from nnrare.support.errors import InputError
 from nnrare.theory.adaptive import (
     divergence,
     expected_fit_divergence,

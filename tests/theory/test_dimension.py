@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from nnrare.errors import InputError, NotApplicable
 from nnrare.problems import equicorrelated
+from nnrare.support.errors import InputError, NotApplicable
 from nnrare.theory.dimension import TiltedBox, independent_box
 
 CHAIN = 0.4 ** np.abs(np.subtract.outer(range(4), range(4)))

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from nnrare.errors import InputError
 from nnrare.laws import STANDARD_NORMAL
 from nnrare.problems import Exponential, NormalMinusExponential
+from nnrare.support.errors import InputError
 from nnrare.theory.efficiency import chebyshev_discrepancy, minimal_relative_discrepancy, one_tilt_on_two_sides
 
 

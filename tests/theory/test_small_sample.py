@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from nnrare.errors import InputError
 from nnrare.laws import STANDARD_NORMAL, Pareto
 from nnrare.papers.huge_samples import HugeSample
 from nnrare.problems import Exponential, NormalMinusExponential
+from nnrare.support.errors import InputError
 from nnrare.theory.small_sample import ExponentialProposal, GeneralProposal
 
 

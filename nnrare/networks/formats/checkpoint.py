@@ -5,10 +5,10 @@ from pathlib import Path
 
 from torch import nn
 
-from nnrare.files import start_of
 from nnrare.networks.formats.mlp import build_mlp
 from nnrare.networks.formats.stored import is_index
 from nnrare.networks.formats.weights import is_safetensors, read_weights
+from nnrare.support.files import start_of
 
 _SUFFIXES = (".pt", ".pth", ".ckpt")
 

@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from nnrare.errors import InputError, NnrareWarning
 from nnrare.networks.formats.names import is_bookkeeping, unwrapped
+from nnrare.support.errors import InputError, NnrareWarning
 
 Place = tuple[str, ...]
 

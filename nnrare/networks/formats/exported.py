@@ -12,11 +12,12 @@ from typing import Any
 import torch
 from torch import Tensor, fx, nn
 
-from nnrare import limits
-from nnrare.errors import InputError
 from nnrare.networks.batching import Exported, Grouped, first_faithful, reference_outputs
-from nnrare.networks.messages import cause, require_trust
+from nnrare.networks.messages import require_trust
 from nnrare.networks.runner import scores_in
+from nnrare.support import limits
+from nnrare.support.errors import InputError
+from nnrare.support.text import cause
 
 _RESHAPES = ("view", "reshape", "_unsafe_view")
 

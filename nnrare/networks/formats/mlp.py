@@ -14,11 +14,11 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from nnrare import limits
-from nnrare.errors import InputError, NnrareWarning
 from nnrare.networks.formats.choice import copies_in, several
 from nnrare.networks.formats.names import is_bookkeeping, unwrapped
 from nnrare.networks.formats.weights import Weights
+from nnrare.support import limits
+from nnrare.support.errors import InputError, NnrareWarning
 
 # safetensors metadata by which a file says that it is linear layers with a ReLU between each pair.
 DENSE_RELU = {"architecture": "dense-relu"}

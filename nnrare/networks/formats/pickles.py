@@ -17,9 +17,9 @@ from typing import IO, Any
 
 import torch
 
-from nnrare.errors import InputError
-from nnrare.files import PYTORCH, ZIP, kind_of, start_of, unreadable
-from nnrare.networks.messages import cause
+from nnrare.support.errors import InputError
+from nnrare.support.files import PYTORCH, ZIP, kind_of, start_of, unreadable
+from nnrare.support.text import cause
 
 # The format from before zip archives: a magic number, a version, the system, the object, and its storages' keys.
 _LEGACY_PICKLES = 5

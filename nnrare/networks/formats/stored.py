@@ -8,9 +8,9 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from nnrare import limits
-from nnrare.errors import InputError
-from nnrare.files import PYTORCH, Home, readable_file, start_of, unreadable
+from nnrare.support import limits
+from nnrare.support.errors import InputError
+from nnrare.support.files import PYTORCH, Home, readable_file, start_of, unreadable
 
 _INDEX = ".index.json"
 # In the order in which Hugging Face's libraries look for them.

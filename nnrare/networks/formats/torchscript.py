@@ -8,8 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from nnrare.errors import InputError
-from nnrare.networks.messages import cause, require_trust
+from nnrare.networks.messages import require_trust
+from nnrare.support.errors import InputError
+from nnrare.support.text import cause
 
 
 class Scripted(nn.Module):

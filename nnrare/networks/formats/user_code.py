@@ -16,9 +16,9 @@ from types import ModuleType
 
 from torch import nn
 
-from nnrare.errors import InputError, NnrareWarning
-from nnrare.files import readable_file
-from nnrare.networks.messages import cause
+from nnrare.support.errors import InputError, NnrareWarning
+from nnrare.support.files import readable_file
+from nnrare.support.text import cause
 
 _DOTTED = r"[^\W\d]\w*(\.[^\W\d]\w*)*"
 

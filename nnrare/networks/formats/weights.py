@@ -9,14 +9,14 @@ from typing import Any
 from safetensors import safe_open
 from torch import Tensor, nn
 
-from nnrare import limits
-from nnrare.errors import InputError
-from nnrare.files import SAFETENSORS, Home, kind_of, start_of, unreadable
 from nnrare.networks.formats import stored
 from nnrare.networks.formats.choice import choose, copies_in, several
 from nnrare.networks.formats.names import PRIVATE_WRAPPERS, WRAPPERS, is_bookkeeping, unwrapped
 from nnrare.networks.formats.pickles import read_pickle
-from nnrare.networks.messages import cause
+from nnrare.support import limits
+from nnrare.support.errors import InputError
+from nnrare.support.files import SAFETENSORS, Home, kind_of, start_of, unreadable
+from nnrare.support.text import cause
 
 
 @dataclass(frozen=True)

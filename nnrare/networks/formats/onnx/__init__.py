@@ -7,7 +7,7 @@ from pathlib import Path
 
 from torch import nn
 
-from nnrare.files import start_of
+from nnrare.support.files import start_of
 
 # A model's first field is its IR version, a small integer.
 _FIRST_TAG = b"\x08"

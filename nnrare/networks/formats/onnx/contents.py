@@ -9,9 +9,9 @@ import onnx
 from google.protobuf.message import Message
 from onnx import NodeProto, SparseTensorProto, TensorProto, helper
 
-from nnrare import limits
-from nnrare.errors import InputError
-from nnrare.files import Home, readable_file
+from nnrare.support import limits
+from nnrare.support.errors import InputError
+from nnrare.support.files import Home, readable_file
 
 # Where onnxruntime was built with them, these load a compiled engine from a path, or call into Python.
 _RUN_CODE = ("EPContext", "PythonOp", "ATen")

@@ -11,8 +11,6 @@ import onnx
 import torch
 from torch import nn
 
-from nnrare import limits
-from nnrare.errors import InputError, NnrareWarning
 from nnrare.networks.batching import Exported, Grouped, reference_outputs
 from nnrare.networks.formats.onnx import logits, rewrites
 from nnrare.networks.formats.onnx.contents import operators_in
@@ -21,7 +19,9 @@ from nnrare.networks.formats.onnx.original import Original
 from nnrare.networks.formats.onnx.reading import model_input, read_constants, read_model, read_nodes
 from nnrare.networks.formats.onnx.runtime import Runtime, Session, TooCostly
 from nnrare.networks.layout import OpenShape, Shape
-from nnrare.networks.messages import cause
+from nnrare.support import limits
+from nnrare.support.errors import InputError, NnrareWarning
+from nnrare.support.text import cause
 
 # Sizes to try on the axes that a model leaves free.
 _TRIAL_SIZES = (32, 28, 224, 3, 1)

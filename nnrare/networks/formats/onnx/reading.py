@@ -12,14 +12,14 @@ from google.protobuf.message import DecodeError
 from onnx import TensorProto, helper, numpy_helper
 from torch import Tensor
 
-from nnrare import limits
-from nnrare.errors import InputError
-from nnrare.files import unreadable
 from nnrare.networks.formats.onnx.contents import SMALLER, check_contents, embed_side_files
 from nnrare.networks.formats.onnx.graph import Node
 from nnrare.networks.formats.onnx.operators import DTYPES
 from nnrare.networks.layout import OpenShape
-from nnrare.networks.messages import cause
+from nnrare.support import limits
+from nnrare.support.errors import InputError
+from nnrare.support.files import unreadable
+from nnrare.support.text import cause
 
 _FLOATS = (TensorProto.FLOAT, TensorProto.DOUBLE, TensorProto.FLOAT16)
 _STANDARD_DOMAINS = ("", "ai.onnx", "ai.onnx.ml")

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nnrare import limits
 from nnrare.networks.formats.onnx.graph import Graph, Node, Unsupported
+from nnrare.support import limits
 
 Constants = dict[str, Tensor]
 # Given a node and the only reader of its output, what should replace the two.

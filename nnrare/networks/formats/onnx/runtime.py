@@ -10,7 +10,7 @@ import onnxruntime
 import torch
 from torch import Tensor, nn
 
-from nnrare import limits
+from nnrare.support import limits
 
 _FATAL_ONLY = 4
 # Grow by what is asked for, instead of doubling.

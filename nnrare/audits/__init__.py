@@ -1,0 +1,1 @@
+"""A model, a perturbation and an event made into a problem, and solved."""

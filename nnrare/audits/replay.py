@@ -1,0 +1,218 @@
+"""Score some of a run's own inputs again, to confirm that it measured the function that the user means.
+
+Each is scored alone, which shows dependence on the batch, and in float64, which shows rounding. Given failure, a margin
+is about exponential. So an error e in the margins changes the probability by about e over their mean excess. Where no
+failure was seen, a normal tail stands in: there the change is 2 |log p| e over the distance of a plain margin from 0.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nnrare.core.problem import Problem
+from nnrare.core.result import Estimate
+from nnrare.core.run import HUGE, Run, work
+from nnrare.support.arrays import Array, to_array
+from nnrare.support.devices import CPU, Batcher, joined
+from nnrare.support.errors import InputError
+from nnrare.support.stream import Stream
+
+# As many failures, other inputs and plain draws are replayed as these multiply-adds buy of each, within these counts.
+_WORK = 2e9
+_ROWS = (2, 8)
+# An error is small if it moves the probability by under this part of the interval's half-width, or of the widest.
+_SMALL = 0.25
+_WIDEST = 0.5
+# Scores depend on the batch if it moves a margin by this share of its usual size, and this many times its rounding.
+_DEPENDENCE = 0.05
+_OVER_ROUNDING = 10
+# Deeper than float64 holds a probability, no further care is asked for.
+_DEEPEST = 745.0
+# An element's spread is a quarter of its range over this many draws and their mirror images, one of them 2 sigmas out.
+_SPREAD_DRAWS = 8
+
+
+class Unfaithful(Exception):
+    """The converted model differs from its original on inputs of this run."""
+
+
+class _Rows(NamedTuple):
+    """Inputs as the user's function takes them, and the margins that they got in the run."""
+
+    x: Tensor
+    margins: Array
+
+    def thinned(self, count: int) -> "_Rows":
+        step = max(math.ceil(len(self.x) / count), 1)
+        return _Rows(self.x[(len(self.x) - 1) % step :: step], self.margins[(len(self.x) - 1) % step :: step])
+
+
+class Replay:
+    """Make one before the method runs, and ask for its `doubts` after. Its evaluations are not charged to the run."""
+
+    def __init__(self, problem: Problem, run: Run) -> None:
+        self._problem, self._run = problem, run
+        self._rows = int(np.clip(_WORK / work(problem), *_ROWS))
+        # Its own stream, so that the method's draws do not depend on it.
+        self._stream = Stream("replay", run.settings.seed, device=run.device)
+        self._posed, self._plain = problem.unreduced(
+            problem.law.draw(self._stream, self._rows, problem.dim), self._stream
+        )
+        if run.settings.max_seconds and not run.out_of_time:
+            started, _ = run.seconds, self._plain_errors
+            # What remains takes about twice as long as that.
+            run.reserve(2 * (run.seconds - started))
+
+    @cached_property
+    def _plain_margins(self) -> Array:
+        return self._alone(self._plain)
+
+    @cached_property
+    def _plain_errors(self) -> Array:
+        return self._errors(self._plain, self._plain_margins)
+
+    @property
+    def _is_random(self) -> bool:
+        """A problem's score may simulate a part of the system itself, and then no replay can check it."""
+        return self._posed.rivals is None and bool((self._alone(self._plain) != self._plain_margins).any())
+
+    def doubts(self, estimate: Estimate) -> list[str]:
+        """Why this estimate cannot be signed off, if anything.
+
+        Raises:
+            InputError: the scores depend on the batch.
+            Unfaithful: the model's original should be audited instead.
+        """
+        if estimate.log_interval == (-math.inf, 0):  # it claims nothing
+            return []
+        small = _SMALL * min(estimate.relative_half_width, _WIDEST)
+        log_probability = estimate.log_probability if estimate.hits else estimate.log_interval[1]
+        depth = min(max(-log_probability, 0.5), _DEEPEST)
+        record = self._run.record
+        failures, others = self._recorded(record.failures), self._recorded(record.others)
+        if not self._posed.is_faithful(torch.cat([failures.x, others.x, self._plain])):
+            raise Unfaithful
+        failures, others = failures.thinned(self._rows), others.thinned(self._rows)
+        # Each doubt is a cause of the next, so the first says most.
+        doubt = self._posed.law.tail_fault(math.log(small / self._posed.dim) - depth)
+        doubt = doubt or self._coarse_inputs(failures.x, small / math.sqrt(2 * depth))
+        if not doubt and not self._is_random and (effect := self._rounding_effect(failures, others, depth)) > small:
+            doubt = self._coarse_margins(effect)
+        return [doubt] if doubt else []
+
+    def _rounding_effect(self, failures: _Rows, others: _Rows, depth: float) -> float:
+        """The share by which rounding may move a probability of exp(-depth), once the function is confirmed."""
+        x, recorded = torch.cat([failures.x, others.x]), np.concatenate([failures.margins, others.margins])
+        alone = self._alone(x)
+        errors = self._errors(failures.x, alone[: len(failures.x)])
+        sizes = np.sqrt(np.square(_finite(self._plain_margins)).mean(0))
+        self._require_batch_free(x, recorded, alone, errors, sizes)
+
+        places = np.arange(len(failures.x)), failures.margins.argmax(1)
+        excesses = _finite(failures.margins[places])
+        # A tie has no excess to go by, and a NaN has no size.
+        if excesses.any():
+            return np.median(np.maximum(errors[places], _gaps(recorded, alone)[places])) / np.median(
+                excesses[excesses > 0]
+            )
+        return 2 * depth * np.median(_ratio(self._plain_errors, sizes).max(1))
+
+    def _recorded(self, batches: Sequence[tuple[Problem, Tensor, Tensor]]) -> _Rows:
+        if not batches:
+            return _Rows(self._plain[:0], self._plain_margins[:0])
+        x = torch.cat([view.own_values(rows) for view, rows, _ in batches])
+        margins = torch.cat([margins for _, _, margins in batches])
+        return _Rows(self._problem.unreduced(x, self._stream)[1], to_array(margins))
+
+    def _scored(self, x: Tensor, size: int) -> Array:
+        with torch.no_grad():
+            margins = joined(Batcher(size)(lambda part, _: self._posed.margins(part), x))
+        return to_array(margins.nan_to_num(HUGE, HUGE, -HUGE))
+
+    def _alone(self, x: Tensor) -> Array:
+        return self._scored(x, 1) if len(x) else self._plain_margins[:0]
+
+    def _errors(self, x: Tensor, alone: Array) -> Array:
+        """The rounding errors of these margins, with that of the draws themselves."""
+        if not len(x):
+            return alone
+        values = to_array(x)
+        if x.dtype == torch.float32:
+            # Half a step towards 0, but not from a bound of the law, where an atom may lie.
+            low, high = (np.asarray(end, np.float32) for end in self._posed.law.support())
+            values = np.where((values > low) & (values < high), values * (1 - 2.0**-24), values)
+        exact, floor = self._posed.exact_margins(values, x.device)
+        return np.maximum(_gaps(alone, alone if exact is None else exact), _gaps(alone, alone + floor))
+
+    def _require_batch_free(self, x: Tensor, recorded: Array, alone: Array, errors: Array, sizes: Array) -> None:
+        x, alone = torch.cat([x, self._plain]), np.concatenate([alone, self._plain_margins])
+        rounding = np.concatenate([errors, self._plain_errors]).max(0)
+        allowed = _DEPENDENCE * (sizes + np.abs(_finite(alone))) + _OVER_ROUNDING * rounding
+        together = self._scored(x, self._run.batcher.size)
+        if all((np.abs(seen - alone[: len(seen)]) <= allowed[: len(seen)]).all() for seen in (recorded, together)):
+            return
+        if self._posed.rivals is None:
+            raise InputError(
+                "the score of a row depends on the other rows of its batch; look for a sum, mean or maximum that "
+                "lacks its axis"
+            )
+        if (self._alone(x) != alone).any():
+            raise InputError("under this noise the model gives different scores for the same input; turn that off")
+        raise InputError(
+            "under this noise the model's scores for an input depend on the rest of the batch, as with a test of "
+            "x.max(); make it treat each input alone, or pass --batch-size 1"
+        )
+
+    def _coarse_inputs(self, failures: Tensor, allowed: float) -> str | None:
+        """Whether some element is rounded by more than this share of its noise, or overflows."""
+        posed = self._posed
+        law, dim = posed.noise, posed.dim
+        normal = Stream("spread", device=CPU).normal(_SPREAD_DRAWS, dim).double()
+        normal[0] = 2
+        values = to_array(law.from_normal(torch.cat([normal, -normal])))
+        spreads = np.ptp(values, axis=0) / 4
+        name, steps = posed.input_rounding(np.median(values, axis=0))
+        if np.isinf(posed.input_rounding(to_array(failures))[1]).any():
+            return f"some failing inputs are too large for {name}, so their scores mean nothing; rescale the inputs"
+        if (shares := _ratio(steps, spreads) * (spreads > 0)).max() <= allowed:
+            return None
+        worst = int(shares.argmax())
+        return (
+            f"rounding is not small beside the noise: {name} rounds element {worst} of the input by up to "
+            f"{steps[worst]:.2g}, and its noise is about {spreads[worst]:.2g}; {_remedy(name, posed)}"
+        )
+
+    def _coarse_margins(self, effect: float) -> str:
+        change = f"about {effect:.0%}" if effect < 1 else "a large factor"
+        name = self._posed.input_rounding(np.zeros(self._posed.dim))[0]
+        return (
+            "rounding is not small beside the margin: scored in exact arithmetic, the probability could differ by "
+            f"{change}; {_remedy(name, self._posed)}"
+        )
+
+
+def _remedy(name: str, problem: Problem) -> str:
+    if name == "float64":
+        return "take large constants out of the inputs and the scores, and keep every step in float64"
+    if problem.rivals is None:
+        return "let the score take float64, on the CPU or CUDA"
+    return "audit the model in a wider type, as with model.double() and a float64 input, if that is how it will run"
+
+
+def _gaps(first: Array, second: Array) -> Array:
+    """Their distances. Overflow to NaN is the model's own failure, and not rounding."""
+    with np.errstate(invalid="ignore"):
+        return np.where((np.abs(first) < HUGE) & (np.abs(second) < HUGE), np.abs(first - second), 0)
+
+
+def _finite(margins: Array) -> Array:
+    return np.where(np.abs(margins) < HUGE, margins, 0)
+
+
+def _ratio(errors: Array, sizes: Array) -> Array:
+    return errors / np.maximum(sizes, 1e-100)

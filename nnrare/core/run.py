@@ -1,0 +1,208 @@
+"""One estimate in the making: its randomness, budget, batching and progress. Every evaluation goes through here."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nnrare.core.problem import Problem
+from nnrare.core.record import Record
+from nnrare.core.settings import DEFAULT_RTOL, Settings
+from nnrare.stats.normal import two_sided
+from nnrare.support.devices import Batcher, find_device, joined
+from nnrare.support.stream import Stream
+
+#: Called with a stage's name, the work done in it, and its total where that is known.
+Progress = Callable[[str, int, int | None], None]
+
+GRADIENT_COST = 3
+#: Stands in for infinite margins and for NaN, which counts as a failure.
+HUGE = 1e30
+
+# The default budget is this many multiply-adds, a few minutes of one core, within these counts of evaluations.
+_DEFAULT_WORK = 4e12
+_DEFAULT_EVALUATIONS = (100_000, 100_000_000)
+# Drawing and weighing one element costs about as much as this many multiply-adds.
+_ELEMENT_WORK = 400
+# A batch stays in a CPU's cache and takes under a second; an accelerator takes batches this much larger.
+_BATCH_ELEMENTS = 2**19
+_BATCH_WORK = 2e10
+_BATCH_SIZES = (8, 8192)
+_ACCELERATOR_FACTOR = 16
+
+
+def work(problem: Problem) -> float:
+    """The cost of one evaluation in multiply-adds: a count and not a timing, so that a seed fixes the answer."""
+    return problem.cost + _ELEMENT_WORK * problem.dim
+
+
+class Run:
+    """What a method is given beside its problem.
+
+    Attributes:
+        evaluations: inputs scored so far, a gradient counting as three.
+        nans: how many of them gave NaN.
+        record: a few of them, to be scored again at the end.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        key: tuple[object, ...] = (),
+        progress: Progress | None = None,
+        started: float | None = None,
+    ) -> None:
+        self.settings = settings
+        self.device = (settings.device == "auto" and problem.device) or find_device(settings.device)
+        self.record, self._problem = Record(), problem
+        self.stream = Stream(settings.seed, *key, device=self.device)
+        self.confidence = settings.confidence
+        self.evaluations = 0
+        self.nans = 0
+        self._progress = progress
+        self.started = time.perf_counter() if started is None else started
+        self._deadline = self.started + (settings.max_seconds or math.inf)
+        self._scoring_seconds = 0.0
+        self._scored = 0
+        fewest, most = _DEFAULT_EVALUATIONS
+        default = int(min(max(_DEFAULT_WORK / work(problem), fewest), most)) + (settings.samples or 0)
+        self._budget = settings.max_evaluations or default
+        factor = 1 if self.device.type == "cpu" else _ACCELERATOR_FACTOR
+        size = min(_BATCH_ELEMENTS / problem.dim, _BATCH_WORK / work(problem), _BATCH_SIZES[1])
+        self.batch_size = settings.batch_size or factor * max(int(size), _BATCH_SIZES[0])
+        self.batcher = Batcher(self.batch_size)
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self.started
+
+    @property
+    def rtol(self) -> float:
+        return self.settings.rtol or DEFAULT_RTOL
+
+    @property
+    def target_error(self) -> float:
+        """The relative standard error at which a log-symmetric interval meets `rtol`."""
+        return math.asinh(self.rtol) / two_sided(self.confidence)
+
+    @property
+    def out_of_time(self) -> bool:
+        return time.perf_counter() >= self._deadline
+
+    @property
+    def seconds_left(self) -> float:
+        return max(self._deadline - time.perf_counter(), 0.0)
+
+    @property
+    def exhausted(self) -> bool:
+        return self.evaluations >= self._budget or self.out_of_time
+
+    @property
+    def remaining(self) -> int:
+        """How many more evaluations fit the budget and, at the pace so far, the time limit."""
+        left = float(self._budget - self.evaluations)
+        if self._deadline < math.inf and self._scored:
+            left = min(left, self.seconds_left * self._scored / self._scoring_seconds)
+        return 0 if self.out_of_time else max(int(left), 0)
+
+    def reserve(self, seconds: float) -> None:
+        """Keep this much time, or half of what is left if that is less, for work that follows the method's."""
+        self._deadline -= min(seconds, self.seconds_left / 2)
+
+    def share(self, fraction: float) -> AbstractContextManager[None]:
+        """Hold the work inside to a fraction of the evaluations and time that are left."""
+        return self.at_most(fraction * (self._budget - self.evaluations), fraction * self.seconds_left)
+
+    @contextmanager
+    def at_most(self, evaluations: float, seconds: float = math.inf) -> Iterator[None]:
+        saved = self._budget, self._deadline
+        self._budget = int(min(self._budget, self.evaluations + evaluations))
+        self._deadline = min(self._deadline, time.perf_counter() + seconds)
+        try:
+            yield
+        finally:
+            self._budget, self._deadline = saved
+
+    @contextmanager
+    def asking(self, **changes: Any) -> Iterator[None]:
+        """Change what the work inside is asked for: `rtol`, `samples`, `limit` or `scout`."""
+        saved, self.settings = self.settings, replace(self.settings, **changes)
+        try:
+            yield
+        finally:
+            self.settings = saved
+
+    def report(self, stage: str, done: int, total: int | None = None) -> None:
+        if self._progress:
+            self._progress(stage, done, total)
+
+    def batches(self, total: int | None, stage: str | None = None, *, first: int | None = None) -> Iterator[int]:
+        """Batch sizes that add up to `total`, or to less if the budget ends.
+
+        Args:
+            total: None goes on to the end of the budget.
+            stage: the name to report progress under.
+            first: a small size to start from and double, for a caller that may soon have enough.
+        """
+        done, size = 0, first or self.batch_size
+        while (total is None or done < total) and not self.exhausted:
+            size = min(size, self.batch_size, self._budget - self.evaluations, size if total is None else total - done)
+            if self._deadline < math.inf:
+                size = min(size, max(self.remaining // 2, 1) if self._scored else max(done, _BATCH_SIZES[0]))
+            yield size
+            done, size = done + size, 2 * size
+            if stage:
+                self.report(stage, done, total)
+
+    def spend(self, evaluations: int) -> None:
+        """Count work that did not go through `margins` or `gradients`."""
+        self.evaluations += evaluations
+
+    def margins(self, problem: Problem, x: Tensor) -> Tensor:
+        """The finite margins [n, branches] of x [n, dim]."""
+        with torch.no_grad(), self._counting(len(x)):
+            margins = self._finite(joined(self.batcher(lambda part, _: problem.margins(part), x)))
+        return self._recorded(problem, x, margins)
+
+    def gradients(self, problem: Problem, x: Tensor, pick: Callable[[Tensor, slice], Tensor]) -> tuple[Tensor, Tensor]:
+        """The margins of x, and the gradient [n, dim] of one branch in each row.
+
+        Args:
+            pick: given some rows' margins and their place in x, the branch to differentiate in each.
+        """
+
+        def differentiate(part: Tensor, rows: slice) -> tuple[Tensor, Tensor]:
+            part = part.clone().requires_grad_()
+            values = problem.margins(part)
+            margins = self._finite(values.detach())
+            chosen = values.gather(1, pick(margins, rows)[:, None])
+            return margins, torch.autograd.grad(chosen.sum(), part, materialize_grads=True)[0]
+
+        with torch.enable_grad(), self._counting(GRADIENT_COST * len(x)):
+            margins, gradients = map(torch.cat, zip(*self.batcher(differentiate, x), strict=True))
+        return self._recorded(problem, x, margins), gradients.nan_to_num_(0, 0, 0)
+
+    def _recorded(self, problem: Problem, x: Tensor, margins: Tensor) -> Tensor:
+        if problem.posed is self._problem and len(x):
+            self.record.add(problem, x.detach(), margins)
+        return margins
+
+    @contextmanager
+    def _counting(self, evaluations: int) -> Iterator[None]:
+        started = time.perf_counter()
+        yield
+        self._scoring_seconds += time.perf_counter() - started
+        self._scored += evaluations
+        self.evaluations += evaluations
+
+    def _finite(self, margins: Tensor) -> Tensor:
+        if math.isfinite(margins.sum()):
+            return margins
+        self.nans += int(margins.isnan().any(1).sum())
+        return margins.nan_to_num(HUGE, HUGE, -HUGE)

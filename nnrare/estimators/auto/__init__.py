@@ -1,0 +1,1 @@
+"""The default method, which chooses among the others and has one confirm another."""

@@ -1,0 +1,1 @@
+"""Methods that serve only the papers' own systems."""

@@ -1,0 +1,1 @@
+"""The exact search on a dense ReLU network: bounds, relaxations, and branch and bound."""

@@ -1,0 +1,225 @@
+"""The exact search on one reduced network: its dominating points in order, and half-spaces that cover its failures.
+
+The points are those of Algorithms 1 and 2 in Bai, Huang, Lam and Zhao, "Over-conservativeness of variance-based
+efficiency criteria and probabilistic efficiency in rare-event simulation". Neuron bounds need a ball, and a tight one
+is much faster, so the search starts in the ball of a local search's point and moves to a larger one when it runs out.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from nnrare.core.run import Progress
+from nnrare.networks.dense import DenseNetwork
+from nnrare.proof.bounds import ball_bounds
+from nnrare.proof.cuts import TOLERANCE, Point, cut_off, polish
+from nnrare.proof.nodes import node_work
+from nnrare.proof.relaxation import HalfSpaces, Relaxation, relax
+from nnrare.proof.tree import NarrowedTree, Tree
+from nnrare.search.local import Surface, local_points
+from nnrare.support.arrays import Array
+
+if TYPE_CHECKING:
+    from nnrare.proof.program import Program
+
+#: The default budget of a search in multiply-adds: a few minutes of one core.
+DEFAULT_WORK = 5e12
+
+# The first ball reaches just past the local search's point.
+_HEADROOM = 1.001
+# For more points it reaches further: by this many times its radius over the number of switching neurons, since points
+# crowd as those grow in number, and at most this share. Fewer points than this many get their part of that.
+_CROWDING = 4
+_MOST_EXCESS = 0.2
+_MANY_POINTS = 10
+# Each next ball reaches twice as far past the first point, but grows by at most this factor.
+_MOST_GROWTH = 1.35
+# The factor while there is no point to go by.
+_BLIND_GROWTH = 1.1
+# Points further than this many times the first carry no probability at any noise level where failure is rare.
+_FARTHEST = 30.0
+# The balls of covers grow by this factor, and their trees are copied after this many nodes, then each doubling.
+_COVER_GROWTH = 1.08
+_FIRST_COPY = 32
+# With this few switching neurons, narrowing costs more than the nodes that it saves.
+_MOST_UNNARROWED = 24
+# Each of the two nearest known failures, stretched so that most noisy copies still fail, starts this many searches.
+_RESTART_STRETCH = 1.5
+_RESTARTS = 12
+
+
+@dataclass(frozen=True)
+class Found:
+    """Points in order of distance.
+
+    Attributes:
+        radius: every failure within this distance lies in a point's half-space.
+        proven: whether the search ran to its end, and was not stopped by its budget or by the solver.
+    """
+
+    points: list[Point]
+    radius: float
+    proven: bool
+
+
+@dataclass(frozen=True)
+class Cover:
+    """Half-spaces that hold every failure: a tree's points and leaves, and the escapes from its neuron bounds.
+
+    Attributes:
+        nearest: the nearest failure, once it is proved.
+        finished: whether only a larger ball can improve on it.
+        work: the multiply-adds that its tree has cost so far.
+    """
+
+    leaves: HalfSpaces
+    escapes: HalfSpaces
+    nearest: Point | None
+    finished: bool
+    work: float
+
+
+class ExactSearch:
+    """Nothing here depends on the noise level or on the order of calls, so that one search can serve many."""
+
+    def __init__(self, network: DenseNetwork) -> None:
+        self.network = network
+        self._balls: dict[int, tuple[Tree, HalfSpaces, list[Cover]]] = {}
+        self._seconds_left: Callable[[], float] = lambda: math.inf
+
+    @cached_property
+    def wrong(self) -> Point | None:
+        """The origin, if it fails."""
+        origin = np.zeros(self.network.inputs)
+        margins = self.network(origin)
+        return Point(origin, int(margins.argmax())) if margins.max() >= 0 else None
+
+    @cached_property
+    def local(self) -> tuple[Array, int]:
+        """The failures that gradient search finds, nearest first, and the evaluations that it took."""
+        spent: list[int] = []
+        return local_points(Surface.of_network(self.network, spent.append)), sum(spent)
+
+    @cached_property
+    def first_radius(self) -> float:
+        """The radius of the first cover's ball."""
+        if len(self.local[0]):
+            return _HEADROOM * self._polished_distance(self.local[0][0])
+        # No gradient leads to a failure, so start where the bounds first allow one.
+        low, high = 1e-12, 1e12
+        while high > _BLIND_GROWTH * low:
+            middle = math.sqrt(low * high)
+            low, high = (low, middle) if ball_bounds(self.network, middle)[-1].high.max() >= 0 else (middle, high)
+        return high
+
+    @cached_property
+    def nearest_known(self) -> float:
+        """The least distance of a failure that gradient search finds when it is also restarted, or infinity."""
+        if not len(self.local[0]):
+            return math.inf
+        best = np.repeat(self.local[0][:2], _RESTARTS, 0)
+        # The seed is fixed, since the search serves runs of every seed.
+        noise = np.random.default_rng(0).normal(size=best.shape) * np.sqrt(np.square(best).mean(1, keepdims=True))
+        found = local_points(Surface.of_network(self.network, lambda _: None), starts=_RESTART_STRETCH * best + noise)
+        return min(map(self._polished_distance, [self.local[0][0], *found[:1]]))
+
+    def find(
+        self,
+        count: int,
+        *,
+        ratio: float | None = None,
+        solver: str = "tree",
+        seconds_left: Callable[[], float] = lambda: math.inf,
+        work: float = DEFAULT_WORK,
+        radius: float | None = None,
+        progress: Progress | None = None,
+    ) -> Found:
+        """Up to `count` points, ending before the first whose squared distance is over `ratio` times the last one's.
+
+        Args:
+            radius: the first ball's, in place of the local search's distance.
+        """
+        if self.wrong:
+            return Found([self.wrong], 0.0, True)
+        points: list[Point] = []
+        excess = min(_CROWDING / max(self._switching, 1), _MOST_EXCESS) * min((count - 1) / _MANY_POINTS, 1)
+        # Narrowing repays a ball that is even a percent smaller.
+        known = self.nearest_known if self._switching > _MOST_UNNARROWED else math.inf
+        proved, radius = 0.0, radius or min(self.first_radius, _HEADROOM * known) * (1 + excess)
+        while True:
+            relaxation, _ = relax(self.network, radius)
+            search = _solver(solver, relaxation)(self.network, relaxation, points, seconds_left)
+            while True:
+                points, proved = search.points, max(proved, search.proved)
+                if progress:
+                    progress("points", min(len(points), count), count)
+                if ended := _end(points, proved, count, ratio):
+                    return ended
+                if search.finished:
+                    break
+                if not seconds_left() or search.work > work:
+                    return Found(points, proved, False)
+                search.step()
+            work -= search.work
+            if proved < radius * (1 - TOLERANCE) or not seconds_left():
+                return Found(points, proved, False)
+            if radius > _FARTHEST * (points[0].distance if points else _FARTHEST * self.first_radius):
+                return Found(points, proved, True)
+            radius = _next_radius(points, radius, excess)
+
+    def cover(self, ball: int, copy: int, seconds_left: Callable[[], float]) -> Cover:
+        """The cover of the `ball`-th ball, after `_FIRST_COPY * 2**copy` nodes or when its tree is finished."""
+        self._seconds_left = seconds_left
+        if ball not in self._balls:
+            relaxation, escapes = relax(self.network, self.first_radius * _COVER_GROWTH**ball)
+            self._balls[ball] = Tree(self.network, relaxation, [], lambda: self._seconds_left()), escapes, []
+        tree, escapes, copies = self._balls[ball]
+        while len(copies) <= copy:
+            while not tree.finished and tree.nodes < _FIRST_COPY * 2 ** len(copies) and seconds_left():
+                tree.step()
+            nearest = tree.points[0] if tree.points else None
+            copies.append(Cover(tree.cover(), escapes, nearest, tree.finished, tree.work))
+        if not seconds_left():
+            del self._balls[ball]  # cut short by the clock, so not what another noise level would get
+        return copies[copy]
+
+    def first_cover_work(self) -> float:
+        """What the first cover will cost, without solving anything."""
+        return _FIRST_COPY * node_work(self.network.inputs + self._switching)
+
+    def _polished_distance(self, failure: Array) -> float:
+        """The distance of the nearest failure that has the same activation pattern."""
+        point = polish(self.network, failure, int(self.network(failure).argmax()), cut_off([], len(failure)))
+        return point.distance if point else float(np.linalg.norm(failure))
+
+    @cached_property
+    def _switching(self) -> int:
+        """How many neurons can switch in the first ball."""
+        return sum(int(layer.switching.sum()) for layer in ball_bounds(self.network, self.first_radius)[:-1])
+
+
+def _solver(name: str, relaxation: Relaxation) -> "type[Tree] | type[NarrowedTree] | type[Program]":
+    if name == "tree":
+        return NarrowedTree if relaxation.size > _MOST_UNNARROWED else Tree
+    from nnrare.proof.program import Program  # cvxpy takes a second to import
+
+    return Program
+
+
+def _end(points: list[Point], proved: float, count: int, ratio: float | None) -> Found | None:
+    """The result, if the count or the ratio rule ends the search here."""
+    following = [point.distance for point in points[1:]] + [proved]
+    for kept, (point, distance) in enumerate(zip(points, following, strict=False), 1):
+        if kept == count or (ratio is not None and distance**2 > ratio * point.distance**2):
+            return Found(points[:kept], max(distance, point.distance), True)
+    return None
+
+
+def _next_radius(points: list[Point], radius: float, excess: float) -> float:
+    if not points:
+        return radius * _BLIND_GROWTH**2
+    return radius * min(1 + max(1 - points[0].distance / radius, excess, _HEADROOM - 1), _MOST_GROWTH)

@@ -1,0 +1,243 @@
+"""Nodes of the search tree: the least point of the triangle relaxation, with some neurons fixed.
+
+The solver's word is never taken. Its multipliers combine the constraints into one half-space that holds the whole
+node, whatever their accuracy, and the node's bound comes from that half-space.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import daqp
+import numpy as np
+from scipy.optimize import nnls
+
+from nnrare.proof.cuts import NO_BOUND
+from nnrare.proof.objectives import RIDGE, PenalisedSquare, RidgedSquare
+from nnrare.proof.relaxation import HalfSpaces
+from nnrare.support.arrays import Array
+
+ON, FREE, OFF = 1, 0, -1
+
+# A node takes about as long as this many multiply-adds, plus this many for each cube of its variables.
+_NODE_WORK = 2e6
+_CUBIC_WORK = 5
+_PRIMAL_TOLERANCE = 1e-11
+# DAQP says "infeasible" without multipliers. Such a node is solved again with one more variable, by this multiple of
+# which every constraint gives way; if it is empty, the multipliers are then huge and prove it.
+_GIVE = 1e-7
+# Orders the misstated neurons whose chords do not bind.
+_LEAST_PRICE = 1e-9
+# A neuron misstated by less than this share of its range counts as stated exactly.
+_NO_GAP = 1e-6
+# DAQP's flags for a row in the starting active set, and for its being at the lower bound.
+_ACTIVE, _LOWER = 1, 2
+
+
+@dataclass(slots=True)
+class Node:
+    """A branch and a state for each switching neuron. None of its failures is nearer than `bound`.
+
+    Attributes:
+        normal: under a `RidgedSquare`, they all lie in `normal @ x >= bound`.
+        active: the rows that bind at the relaxation's least point, or its parent's: a warm start.
+        v: that point, if the bound is within the ball.
+        split: the free neuron that the relaxation misstates at greatest cost, or -1 if none is free.
+        exact: whether the relaxation misstates none at `v`.
+        rows: how many of the solver's rows `v` is known to respect.
+        doubted: whether DAQP's solution failed to verify, so that the slower method must be used.
+    """
+
+    branch: int
+    states: np.ndarray
+    bound: float
+    normal: Array | None = None
+    active: np.ndarray | None = None
+    v: Array | None = None
+    split: int = -1
+    exact: bool = False
+    rows: int = 0
+    doubted: bool = False
+
+    def child(self, state: int) -> "Node":
+        states = self.states.copy()
+        states[self.split] = state
+        return Node(self.branch, states, self.bound, self.normal, self.active)
+
+
+def node_work(variables: int) -> float:
+    """What one node costs, in multiply-adds."""
+    return _NODE_WORK + _CUBIC_WORK * variables**3
+
+
+class NodeSolver:
+    """Every node has the same rows, with its own limits: y >= 0, y >= input, the chords, margins and cuts.
+
+    The relaxation's signs seldom bind, so each waits to become a row until a solution breaks it.
+    """
+
+    def __init__(
+        self, objective: RidgedSquare | PenalisedSquare, cuts: HalfSpaces, seconds_left: Callable[[], float]
+    ) -> None:
+        self._objective, self._seconds_left = objective, seconds_left
+        self.relaxation = relaxation = objective.relaxation
+        size, outputs = relaxation.size, relaxation.outputs
+        self.node_work = node_work(relaxation.dim + size)
+        self._zero, self._above, self._chord = (slice(i * size, (i + 1) * size) for i in range(3))
+        chords = relaxation.high[:, None] * relaxation.inputs - outputs
+        chords[:, -1] -= relaxation.high * relaxation.low
+        self._rows, self._unit_rows = outputs[:0], outputs[:0, :-1]
+        self._lengths, self._floors = np.empty((2, 0))
+        self._model: daqp.Model | None = None
+        self._yielding: daqp.Model | None = None
+        self._waiting = relaxation.signs
+        self._add_rows(
+            np.vstack([outputs, outputs - relaxation.inputs, chords, relaxation.margins, self._cut_rows(cuts)])
+        )
+
+    def root(self, branch: int, bound: float = -np.inf) -> Node:
+        return Node(branch, np.full(self.relaxation.size, FREE, np.int8), bound)
+
+    def add_cuts(self, cuts: HalfSpaces) -> None:
+        self._add_rows(self._cut_rows(cuts))
+
+    def is_stale(self, node: Node) -> bool:
+        """Whether the node's solution breaks a row that it was solved without."""
+        assert node.v is not None
+        if len(self._waiting) and (broken := self._waiting @ node.v < 0).any():
+            self._add_rows(self._waiting[broken])
+            self._waiting = self._waiting[~broken]
+            return True
+        known, node.rows = node.rows, len(self._rows)
+        return known < node.rows and bool((self._rows[known:] @ node.v < 0).any())
+
+    def solve(self, nodes: list[Node]) -> None:
+        """Raise each node's bound as far as its relaxation allows, and choose its split."""
+        relaxation = self.relaxation
+        states = np.array([node.states for node in nodes])
+        floors, ceilings = self._limits(states, np.array([node.branch for node in nodes]))
+        multipliers, solved = self._multipliers(nodes, floors, ceilings)
+        slopes = -(multipliers @ self._unit_rows)
+        bounds, normals = self._certify(slopes, multipliers, floors, ceilings)
+        if again := np.flatnonzero(~solved & (bounds <= relaxation.radius)).tolist():
+            for row in again:
+                if self._seconds_left():
+                    multipliers[row] = self._least_squares(floors[row], ceilings[row])
+            slopes = -(multipliers @ self._unit_rows)
+            bounds, normals = self._certify(slopes, multipliers, floors, ceilings)
+
+        v = np.column_stack([self._objective.origin + self._objective.unwhiten(slopes), np.ones(len(nodes))])
+        splits, exact = self._splits(v, multipliers, states == FREE)
+        active = (multipliers != 0) * np.int8(_ACTIVE) + (multipliers < 0) * np.int8(_LOWER)
+        for row, (node, bound) in enumerate(zip(nodes, bounds.tolist(), strict=True)):
+            if bound > node.bound:
+                node.bound, node.normal = bound, None if normals is None else normals[row]
+            inside = node.bound <= relaxation.radius
+            node.active, node.v = active[row] if inside and solved[row] else None, v[row] if inside else None
+            node.split, node.exact, node.rows = splits[row], exact[row], len(self._rows)
+
+    def _cut_rows(self, cuts: HalfSpaces) -> Array:
+        hidden = np.zeros((len(cuts.distances), self.relaxation.size))
+        return np.column_stack([-cuts.normals, hidden, cuts.distances / self.relaxation.radius])
+
+    def _add_rows(self, rows: Array) -> None:
+        # Unit rows leave DAQP nothing to rescale.
+        whitened = self._objective.whiten(rows[:, :-1])
+        lengths = np.maximum(np.linalg.norm(whitened, axis=1), 1e-12)
+        self._rows, self._lengths = np.vstack([self._rows, rows]), np.concatenate([self._lengths, lengths])
+        self._unit_rows = np.vstack([self._unit_rows, whitened / lengths[:, None]])
+        self._floors = np.concatenate([self._floors, -(rows @ np.append(self._objective.origin, 1)) / lengths])
+        self._model = self._yielding = None
+
+    def _limits(self, states: np.ndarray, branches: np.ndarray) -> tuple[Array, Array]:
+        """Each node's lower and upper limits on the unit rows."""
+        floors = np.tile(self._floors, (len(states), 1))
+        outputs = len(self.relaxation.margins)
+        floors[:, self._chord.stop : self._chord.stop + outputs][np.arange(outputs) != branches[:, None]] = -NO_BOUND
+        ceilings = np.full(floors.shape, NO_BOUND)
+        np.copyto(ceilings[:, self._zero], floors[:, self._zero], where=states == OFF)
+        np.copyto(ceilings[:, self._above], floors[:, self._above], where=states == ON)
+        return floors, ceilings
+
+    def _multipliers(self, nodes: list[Node], floors: Array, ceilings: Array) -> tuple[Array, np.ndarray]:
+        """DAQP's multipliers for each node, and whether it claims to have solved it."""
+        multipliers, starts = np.zeros(floors.shape), np.zeros(floors.shape, np.int32)
+        solved = np.zeros(len(nodes), bool)
+        if self._model is None:
+            rows = self._in_span(self._unit_rows[self._objective.simple :])
+            self._model = _least_norm_model(rows, len(self._rows), RIDGE**2)
+        for row, node in enumerate(nodes):
+            if node.doubted or not (seconds := self._seconds_left()):
+                continue
+            if seconds < np.inf:
+                self._model.settings = {"time_limit": seconds}
+            if node.active is not None:
+                starts[row, : len(node.active)] = node.active
+            self._model.update(bupper=ceilings[row], blower=floors[row], sense=starts[row])
+            _, _, flag, info = self._model.solve()
+            multipliers[row], solved[row] = info["lam"], flag > 0
+            if flag <= 0 and self._seconds_left():
+                multipliers[row] = self._give_way(floors[row], ceilings[row], starts[row])
+        return multipliers, solved
+
+    def _in_span(self, slopes: Array) -> Array:
+        """Slopes in (y, x), with x in a basis of the span that the rows see. The same multipliers come cheaper so."""
+        dim, size = self.relaxation.dim, self.relaxation.size
+        spanning = np.vstack([self._rows[self._above, :dim], self._rows[self._chord.stop :, :dim]])
+        if len(spanning) >= dim:
+            return slopes
+        return np.hstack([slopes[:, :size], slopes[:, size:] @ np.linalg.qr(spanning.T)[0]])
+
+    def _certify(self, slopes: Array, multipliers: Array, floors: Array, ceilings: Array) -> tuple[Array, Array | None]:
+        """The bound that each row of multipliers proves, and its half-space's normal if it has one."""
+        # Inside the node, slopes @ p >= levels. Rounding must not turn a sum that cancels into a proof.
+        levels = -(multipliers * np.where(multipliers > 0, ceilings, floors)).sum(1)
+        distances, normals = self._objective.certify(slopes, levels - 1e-13 * np.abs(multipliers).sum(1))
+        return np.where(np.isnan(distances), -np.inf, distances * self.relaxation.radius), normals
+
+    def _splits(self, v: Array, multipliers: Array, free: np.ndarray) -> tuple[list[int], list[bool]]:
+        """Each node's split, and whether its solution is exact."""
+        relaxation = self.relaxation
+        y, z = v[:, relaxation.dim : -1], v @ relaxation.inputs.T
+        gaps = np.abs(y - np.maximum(z, 0))
+        prices = np.abs(multipliers[:, self._chord]) / self._lengths[self._chord] + _LEAST_PRICE
+        costs = np.full((len(v), relaxation.size + 1), -0.5)
+        costs[:, 1:] = np.where(free, np.where(gaps < _NO_GAP, gaps, 1) * self._objective.stakes(y, z, prices), -1)
+        return (costs.argmax(1) - 1).tolist(), (gaps.max(1, initial=0, where=free) < _NO_GAP).tolist()
+
+    def _give_way(self, floors: Array, ceilings: Array, start: np.ndarray) -> Array:
+        """Multipliers from a problem in which every constraint may give way a little."""
+        # The ridge's own variables are too ill conditioned for so small a give, so there it is solved in v.
+        in_v, capped = isinstance(self._objective, RidgedSquare), slice(self._above.stop)
+        scales = self._lengths if in_v else np.ones(len(floors))
+        needed = np.concatenate([floors * scales, -(ceilings * scales)[capped]])
+        if self._yielding is None:
+            rows = self._in_span(np.roll(self._rows[:, :-1], self.relaxation.size, 1) if in_v else self._unit_rows)
+            rows = np.column_stack([np.vstack([rows, -rows[capped]]), np.full(len(needed), _GIVE)])
+            self._yielding = _least_norm_model(rows, len(rows), _GIVE**2 / 10)
+        at_lower = np.concatenate([start == _ACTIVE + _LOWER, start[capped] == _ACTIVE])
+        self._yielding.update(blower=needed, sense=at_lower * np.int32(_ACTIVE + _LOWER))
+        multipliers, of_ceilings = np.split(self._yielding.solve()[3]["lam"], [len(floors)])
+        multipliers[capped] -= of_ceilings
+        return multipliers * scales
+
+    def _least_squares(self, floors: Array, ceilings: Array) -> Array:
+        """Multipliers by Lawson and Hanson's least-distance method, for when DAQP's prove nothing."""
+        lower, upper = np.flatnonzero(floors > -NO_BOUND), np.flatnonzero(ceilings < NO_BOUND)
+        rows = np.concatenate([self._unit_rows[lower], -self._unit_rows[upper]])
+        system = np.vstack([rows.T, np.concatenate([floors[lower], -ceilings[upper]])])
+        multipliers = np.zeros(len(floors))
+        try:
+            weights, residual = nnls(system, np.eye(1, len(system), len(system) - 1)[0], maxiter=20 * len(rows))
+        except RuntimeError:
+            return multipliers
+        multipliers[lower] = -weights[: len(lower)]
+        multipliers[upper] += weights[len(lower) :]
+        return multipliers / max(residual**2, 1e-30)
+
+
+def _least_norm_model(rows: Array, constraints: int, smallest_pivot: float) -> daqp.Model:
+    """Minimise the norm under `constraints` bounds: the last on these rows, the rest on the first variables."""
+    model, variables, loose = daqp.Model(), rows.shape[1], np.full(constraints, NO_BOUND)
+    model.setup(np.eye(variables), np.zeros(variables), rows, loose, -loose)
+    model.settings = {"primal_tol": _PRIMAL_TOLERANCE, "sing_tol": smallest_pivot}
+    return model

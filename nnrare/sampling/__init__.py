@@ -1,0 +1,1 @@
+"""What the estimators are built from: particles, kernels, levels, proposals and intervals."""

@@ -1,0 +1,1 @@
+"""Confidence intervals, and the sizing of the runs behind them."""

@@ -1,0 +1,79 @@
+"""Count hits among independent draws from a region of known mass. The interval is exact, however the run stops."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from nnrare.core.problem import Problem
+from nnrare.core.result import Diagnostics, Estimate
+from nnrare.core.run import Run
+from nnrare.sampling.failures import Portrait
+from nnrare.stats.binomial import clopper_pearson, hits_needed
+from nnrare.stats.weights import safe_log
+
+_GROWTH = 8
+
+
+@dataclass(frozen=True)
+class Hits:
+    """The hits in one batch: their rising row numbers [k], values [k, dim] and margins [k, branches]."""
+
+    rows: Tensor
+    x: Tensor
+    margins: Tensor
+
+
+def failures_among(problem: Problem, run: Run, x: Tensor) -> Hits:
+    margins = run.margins(problem, x)
+    rows = (margins.amax(1) >= 0).nonzero()[:, 0]
+    return Hits(rows, x[rows], margins[rows])
+
+
+def count_hits(method: str, problem: Problem, run: Run, draw: Callable[[int], Hits], log_mass: float = 0.0) -> Estimate:
+    """Draw until `samples` are done or, failing that, up to the very hit that makes the interval meet `rtol`.
+
+    Args:
+        draw: makes that many independent trials.
+        log_mass: the log probability of the region that the trials come from, which holds every failure.
+    """
+    wanted = math.inf if run.settings.samples else hits_needed(run.rtol, run.confidence)
+    portrait, hits, trials = Portrait(problem, run), 0, 0
+    while size := next(run.batches(_lacking(hits, trials, wanted, run)), 0):
+        batch = draw(size)
+        used = int(min(len(batch.rows), wanted - hits))
+        portrait.add(batch.x[:used], batch.margins[:used], np.zeros(used))
+        hits += used
+        trials += int(batch.rows[used - 1]) + 1 if hits == wanted else size
+        run.report(method, *((trials, run.settings.samples) if run.settings.samples else (hits, int(wanted))))
+    return portrait.paint(counted(method, hits, trials, run, log_mass))
+
+
+def _lacking(hits: int, trials: int, wanted: float, run: Run) -> int:
+    """The trials still to make, or under `rtol` a guess at them that grows by steps."""
+    if run.settings.samples:
+        return run.settings.samples - trials
+    if hits == wanted:
+        return 0
+    guess = (wanted - hits + math.sqrt(wanted - hits)) * (trials + 1) / (hits + 1)
+    return math.ceil(min(guess, max(_GROWTH * trials, wanted)))
+
+
+def counted(method: str, hits: int, trials: int, run: Run, log_mass: float = 0.0) -> Estimate:
+    low, high = clopper_pearson(hits, trials, run.confidence)
+    estimate = Estimate(
+        method=method,
+        log_probability=log_mass + safe_log(hits / max(trials, 1)),
+        log_interval=(log_mass + safe_log(low), log_mass + safe_log(high)),
+        status="guaranteed",
+        samples=trials,
+        hits=hits,
+        diagnostics=Diagnostics(
+            effective_sample_size=float(hits), largest_weight_share=1 / hits if hits else None, missed_share=0.0
+        ),
+    )
+    if hits:
+        return estimate
+    return estimate.warned(f"the run did not reach the event in {trials:,} samples, so only the upper bound is known")

@@ -1,0 +1,1 @@
+"""Laws for importance sampling to draw from."""

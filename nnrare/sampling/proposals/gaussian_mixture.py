@@ -1,0 +1,99 @@
+"""A mixture of Gaussians in the normal space, fitted to failures. It needs no gradient, and follows curved sets."""
+
+import warnings
+
+import numpy as np
+import torch
+from scipy.cluster.vq import kmeans2
+from torch import Tensor
+
+from nnrare.core.problem import Problem
+from nnrare.sampling.importance import Proposal
+from nnrare.sampling.kernels import LOW_DIMENSION
+from nnrare.sampling.proposals.tilt_mixture import TiltMixture
+from nnrare.support.arrays import Array, to_array, to_tensor
+from nnrare.support.stream import Stream
+
+# A cluster has this many failures on average at least, and needs this many for each dimension to get a covariance.
+_CLUSTER_SIZE = 8
+_FAILURES_PER_DIMENSION = 6
+_MOST_CLUSTERS = 64
+# A fitted spread is stretched by this, and one that is then above `_ROUND` is taken to be 1: only clear narrowness
+# is worth following, since a proposal narrower than its target gives weights of unbounded variance.
+_STRETCH = 1.4
+_ROUND = 0.7
+# Round components keep this share beside the narrow ones, which bounds the harm that those can do.
+_ROUND_SHARE = 0.35
+
+
+class Blend:
+    """Several proposals for the same view of a problem, each with its share of the draws."""
+
+    def __init__(self, *parts: tuple[float, Proposal]) -> None:
+        self.problem, self._parts = parts[0][1].problem, [part for _, part in parts]
+        self._shares = np.array([share for share, _ in parts]) / sum(share for share, _ in parts)
+
+    def draw(self, count: int, stream: Stream) -> Tensor:
+        counts = stream.numpy.multinomial(count, self._shares)
+        return torch.cat([part.draw(int(n), stream) for part, n in zip(self._parts, counts, strict=True) if n])
+
+    def log_weights(self, x: Tensor) -> Array:
+        ratios = np.log(self._shares)[:, None] - np.stack([part.log_weights(x) for part in self._parts])
+        return -np.logaddexp.reduce(ratios)
+
+
+class Narrow:
+    """One Gaussian, with spreads [k] along orthonormal directions [k, dim] and 1 across them."""
+
+    def __init__(self, view: Problem, centre: Array, directions: Array, spreads: Array, device: torch.device) -> None:
+        self.problem, self._log_volume = view, float(np.log(spreads).sum())
+        self._centre, self._directions, self._spreads = (to_tensor(a, device) for a in (centre, directions, spreads))
+
+    def draw(self, count: int, stream: Stream) -> Tensor:
+        z = stream.normal(count, self.problem.dim)
+        return z.addmm_((z @ self._directions.T).mul_(self._spreads - 1), self._directions).add_(self._centre)
+
+    def log_weights(self, x: Tensor) -> Array:
+        along = (x - self._centre) @ self._directions.T
+        squeezed = along.square() @ (self._spreads**-2 - 1)
+        return to_array((squeezed + self._centre @ self._centre) / 2 - x @ self._centre) + self._log_volume
+
+
+def clusters(points: Array, count: int, stream: Stream) -> list[Array]:
+    """The points, split by k-means into at most `count` groups."""
+    count = min(count, len(np.unique(points[:, 0])))
+    if count <= 1:
+        return [points]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about empty clusters, which are dropped
+        labels = kmeans2(points, count, iter=8, minit="++", rng=stream.numpy)[1]
+    return [points[labels == label] for label in np.unique(labels)]
+
+
+def fit_gaussians(view: Problem, failures: Tensor, stream: Stream) -> Proposal:
+    """Fit to failures [n, dim] in two independent halves, with the clusters by which one best predicts the other."""
+    first, second = failures.chunk(2)
+    best_count, best_score, count = 1, -np.inf, 1
+    while count <= min(len(first) / _CLUSTER_SIZE, _MOST_CLUSTERS, 4 * best_count):
+        score = -_fit(view, to_array(first), count, stream).log_weights(second).mean()
+        if score > best_score:
+            best_count, best_score = count, score
+        count *= 2
+    return _fit(view, to_array(failures), best_count, stream)
+
+
+def _fit(view: Problem, points: Array, count: int, stream: Stream) -> Proposal:
+    groups = clusters(points, count, stream)
+    sizes = np.array([len(group) for group in groups], float)
+    # Part of the shares is even, since a cluster's size in one short run is a rough guide to its mass.
+    shares = 0.7 * sizes / sizes.sum() + 0.3 / len(groups)
+    parts: list[tuple[float, Proposal]] = []
+    for group, share in zip(groups, shares, strict=True):
+        if view.dim <= LOW_DIMENSION and len(np.unique(group[:, 0])) >= _FAILURES_PER_DIMENSION * view.dim + 6:
+            variances, directions = np.linalg.eigh(np.atleast_2d(np.cov(group.T)))
+            spreads = _STRETCH * np.sqrt(np.maximum(variances, 1e-12))
+            narrow = spreads < _ROUND
+            part = Narrow(view, group.mean(0), directions.T[narrow], spreads[narrow], stream.device)
+            parts.append(((1 - _ROUND_SHARE) * share, part))
+    centres = np.array([group.mean(0) for group in groups])
+    return Blend((1 - sum(share for share, _ in parts), TiltMixture(view, centres, shares)), *parts)

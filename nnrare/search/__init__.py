@@ -1,0 +1,1 @@
+"""Searches for failures that prove nothing: by gradients, and under inflated noise."""

@@ -1,0 +1,131 @@
+"""Gradient search for the smallest change that makes each branch fail. It proves nothing about nearer ones.
+
+Each step turns the point towards the gradient and sets its length by Newton's rule. The turns shrink, so the point
+settles on a kink of a piecewise-linear boundary instead of hopping between its faces.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from nnrare.core.problem import Problem
+from nnrare.core.run import GRADIENT_COST, Run, work
+from nnrare.networks.dense import DenseNetwork
+from nnrare.support.arrays import Array, Indices, to_array, to_indices, to_tensor
+
+_STEPS = 24
+# A dense network's points only start the exact search off, and each step costs more in overhead than in arithmetic.
+_DENSE_STEPS = 12
+_HALVINGS = 12
+# The turn of the first and the last step, and how far past the boundary each aims, so as to land on its failing side.
+_FIRST_STEP = (1.0, 0.03)
+_LAST_STEP = (0.05, 0.001)
+# As many branches are followed as this many multiply-adds buy, the most promising first.
+_WORK = 2e10
+_MOST_BRANCHES = 24
+
+
+@dataclass(frozen=True)
+class Surface:
+    """Margins as NumPy functions of points [k, dim]; `gradients` also takes the branch [k] to differentiate in each."""
+
+    dim: int
+    margins: Callable[[Array], Array]
+    gradients: Callable[[Array, Indices], tuple[Array, Array]]
+    most_branches: int = _MOST_BRANCHES
+    stopped: Callable[[], bool] = lambda: False
+    steps: int = _STEPS
+
+    @classmethod
+    def of_network(cls, network: DenseNetwork, spend: Callable[[int], None]) -> "Surface":
+        def margins(points: Array) -> Array:
+            spend(len(points))
+            return network(points)
+
+        def gradients(points: Array, branches: Indices) -> tuple[Array, Array]:
+            spend(GRADIENT_COST * len(points))
+            masks = []
+            for weight, bias in zip(network.weights[:-1], network.biases[:-1], strict=True):
+                points = np.maximum(points @ weight.T + bias, 0)
+                masks.append(points > 0)
+            gradient = network.weights[-1][branches]
+            for weight, mask in zip(network.weights[-2::-1], reversed(masks), strict=True):
+                gradient = (gradient * mask) @ weight
+            return points @ network.weights[-1].T + network.biases[-1], gradient
+
+        return cls(network.inputs, margins, gradients, steps=_DENSE_STEPS)
+
+    @classmethod
+    def of_problem(cls, problem: Problem, run: Run) -> "Surface":
+        def margins(points: Array) -> Array:
+            return to_array(run.margins(problem, to_tensor(points, run.device)))
+
+        def gradients(points: Array, branches: Indices) -> tuple[Array, Array]:
+            chosen = to_indices(branches, run.device)
+            values, slopes = run.gradients(problem, to_tensor(points, run.device), lambda _, rows: chosen[rows])
+            return to_array(values), to_array(slopes)
+
+        most = int(np.clip(_WORK / (GRADIENT_COST * _STEPS * work(problem)), 1, _MOST_BRANCHES))
+        return cls(problem.dim, margins, gradients, most, lambda: run.exhausted)
+
+
+def local_points(
+    surface: Surface,
+    *,
+    low: Array | float = -math.inf,
+    high: Array | float = math.inf,
+    first_step: float = math.inf,
+    starts: Array | None = None,
+) -> Array:
+    """Failing points [k, dim] within [low, high], nearest first: at most one for each branch, or each start."""
+    clean = surface.margins(np.zeros((1, surface.dim)))[0]
+    if clean.max() >= 0:
+        return np.zeros((1, surface.dim))
+    branches = np.argsort(-clean, kind="stable")[: surface.most_branches]
+    points = np.zeros((len(branches), surface.dim))
+    if starts is not None:
+        points, branches = starts, surface.margins(starts).argmax(1)
+    rows, best = np.arange(len(branches)), np.zeros_like(points)
+    best_sizes = np.full(len(branches), math.inf)
+    for turn, overshoot in np.geomspace(_FIRST_STEP, _LAST_STEP, surface.steps):
+        if surface.stopped():
+            break
+        margins, gradients = surface.gradients(points, branches)
+        margins, sizes = margins[rows, branches], _lengths(points)
+        better = (margins >= 0) & (sizes < best_sizes)
+        best[better], best_sizes[better] = points[better], sizes[better]
+
+        gradients[((points >= high) & (gradients > 0)) | ((points <= low) & (gradients < 0))] = 0
+        slopes = _lengths(gradients)
+        wanted = (sizes - np.divide(margins, slopes, out=-np.sign(margins) * sizes, where=slopes > 1e-30)) * (
+            1 + overshoot
+        )
+        lengths = np.where(sizes > 0, np.clip(wanted, sizes / 2, 2 * sizes), np.minimum(wanted, first_step))
+        directions = _unit(_unit(points) + turn * _unit(gradients))
+        points = np.clip(lengths[:, None] * directions, low, high)
+    found = np.isfinite(best_sizes)
+    return pull_in(surface, best[found], branches[found])
+
+
+def pull_in(surface: Surface, points: Array, branches: Indices | None = None) -> Array:
+    """Move failing points straight towards the origin as far as they keep failing, and sort them by size."""
+    inner, outer = np.zeros(len(points)), np.ones(len(points))
+    for _ in range(_HALVINGS):
+        if not len(points) or surface.stopped():
+            break
+        middle = (inner + outer) / 2
+        margins = surface.margins(middle[:, None] * points)
+        fails = (margins.max(1) if branches is None else margins[np.arange(len(points)), branches]) >= 0
+        inner, outer = np.where(fails, inner, middle), np.where(fails, middle, outer)
+    points = outer[:, None] * points
+    return points[np.argsort(_lengths(points))]
+
+
+def _unit(vectors: Array) -> Array:
+    return vectors / np.maximum(_lengths(vectors), 1e-150)[:, None]
+
+
+def _lengths(vectors: Array) -> Array:
+    return np.sqrt(np.vecdot(vectors, vectors))

@@ -12,7 +12,8 @@ from scipy import stats
 from torch import Tensor, nn
 
 import nnrare
-from nnrare.api import make_subject
+from nnrare.audits.input import audited_input
+from nnrare.audits.problems import pose
 from nnrare.core.problem import Problem
 from nnrare.problems import parse_problem
 
@@ -33,7 +34,7 @@ def _network(noise: str, *layers: tuple[Any, Any], clip: tuple[float, float] | N
         linear.load_state_dict({"weight": torch.tensor(np.array(weight)), "bias": torch.tensor(np.array(bias))})
         modules += [linear, nn.ReLU()]
     x = torch.zeros(np.shape(layers[0][0])[1])
-    return make_subject(nn.Sequential(*modules[:-1]), x, "cpu", label=0, clip=clip).problem(noise)
+    return pose(audited_input(nn.Sequential(*modules[:-1]), x, "cpu", label=0, clip=clip), noise)
 
 
 def _score(score: Callable[[Tensor], Tensor], dim: int) -> Problem:

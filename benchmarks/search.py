@@ -16,9 +16,9 @@ from torch import Tensor, nn
 
 import nnrare
 from benchmarks.common import print_table, print_verdicts, use_one_thread
-from nnrare.api import make_subject
+from nnrare.audits.input import audited_input
 from nnrare.networks import DenseNetwork
-from nnrare.proof.exact import ExactSearch, Found
+from nnrare.proof.exact import ExactSearch, FoundPoints
 from nnrare.support.bundled import MODELS
 from nnrare.support.counts import MOST_POINTS
 
@@ -63,10 +63,10 @@ def compare_solvers(images: Sequence[Tensor]) -> bool:
 
 
 def _reduced(model: nn.Module, x: Tensor) -> DenseNetwork:
-    return make_subject(model, x, "cpu").reduction[0].network
+    return audited_input(model, x, "cpu").reduction.search.network
 
 
-def _timed(network: DenseNetwork, count: int, **options: Any) -> tuple[Found, float]:
+def _timed(network: DenseNetwork, count: int, **options: Any) -> tuple[FoundPoints, float]:
     started = time.perf_counter()
     return ExactSearch(network).find(count, **options), time.perf_counter() - started
 

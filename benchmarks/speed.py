@@ -20,8 +20,9 @@ from torch import Tensor
 from benchmarks import plain
 from benchmarks.common import print_table, print_verdicts, use_one_thread
 from benchmarks.networks import CLIPPED, CNN, PARETO, SMALL, WIDE, Audit, reference
+from nnrare.audits.input import AuditedInput
+from nnrare.audits.problems import pose
 from nnrare.audits.solve import solve
-from nnrare.audits.subject import Subject
 from nnrare.core.settings import Settings
 from nnrare.estimators import parse_method
 from nnrare.networks import prepare
@@ -102,7 +103,7 @@ class Auto:
 
     def __call__(self, seed: int) -> float:
         started, audit = time.perf_counter(), self._audit
-        problem = Subject(self._network, audit.x, clip=audit.clip).problem(audit.noise)
+        problem = pose(AuditedInput(self._network, audit.x, clip=audit.clip), audit.noise)
         result = solve(problem, parse_method("auto"), Settings(rtol=_RTOL, seed=seed, device="cpu"))
         self.in_all += time.perf_counter() - started
         if result.status not in ("guaranteed", "checked"):

@@ -3,7 +3,7 @@
 The names in `__all__` are the public interface. They load on first use, so that `nnrare --help` does without torch.
 """
 
-from nnrare.lazy import lazy_names
+from nnrare.support.lazy import lazy_names
 
 __version__ = "0.1.0"
 

@@ -1,28 +1,22 @@
 """The functions that users call."""
 
-import math
 import time
-from collections.abc import Sized
 from typing import Any
 
-import numpy as np
-import torch
-from torch import Tensor, nn
+from torch import nn
 
+from nnrare.audits.input import audited_input
 from nnrare.audits.points import DominatingPoints, list_points
+from nnrare.audits.problems import pose
 from nnrare.audits.solve import solve
-from nnrare.audits.subject import Subject
-from nnrare.audits.task.lone_output import logit_doubt
 from nnrare.core.problem import Problem
 from nnrare.core.result import Estimate
 from nnrare.core.run import Progress
-from nnrare.core.settings import Settings
+from nnrare.core.settings import make_settings
 from nnrare.estimators import Estimator, parse_method
-from nnrare.networks import prepare
 from nnrare.support.checks import whole
 from nnrare.support.counts import MOST_POINTS
 from nnrare.support.errors import InputError
-from nnrare.support.limits import check_input_size
 
 
 def audit(
@@ -54,10 +48,10 @@ def audit(
             `limit`; `proof` (True); `scout` (True); `device` ("auto"); `batch_size`.
     """
     started, options, estimator = time.perf_counter(), make_settings(settings), parse_method(method)
-    subject = make_subject(model, x, options.device, label=label, clip=clip, normalize=normalize)
-    options.check_batch(len(subject.x))
-    problem = subject.problem(noise, options.max_seconds)
-    return solve(problem, estimator, options, progress=progress, started=started).doubted(*task_doubts(subject))
+    audited = audited_input(model, x, options.device, label=label, clip=clip, normalize=normalize)
+    options.check_batch(audited.network.features)
+    problem = pose(audited, noise, options.max_seconds)
+    return solve(problem, estimator, options, progress=progress, started=started).doubted(*audited.task_doubts)
 
 
 def estimate(
@@ -94,43 +88,7 @@ def dominating_points(
         solver: "tree", or "cvxpy" for the mixed-integer program.
     """
     started, count = time.perf_counter(), whole("count", count, MOST_POINTS)
-    subject = make_subject(model, x, "cpu", label=label, normalize=normalize)
+    audited = audited_input(model, x, "cpu", label=label, normalize=normalize)
     return list_points(
-        subject, count=count, ratio=ratio, solver=solver, max_seconds=max_seconds, progress=progress, started=started
+        audited, count=count, ratio=ratio, solver=solver, max_seconds=max_seconds, progress=progress, started=started
     )
-
-
-def make_subject(model: nn.Module, x: Any, device: str, **options: Any) -> Subject:
-    if not isinstance(model, nn.Module):
-        raise InputError(f"model must be a torch.nn.Module, not a {type(model).__name__}; read files with load_model")
-    # A view or a range can stand for more values than fit in memory.
-    check_input_size(math.prod(x.shape) if hasattr(x, "shape") else len(x) if isinstance(x, Sized) else 1, "this audit")
-    try:
-        tensor = x if isinstance(x, Tensor) else _as_tensor(x)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"x must be a tensor or an array of numbers, not a {type(x).__name__}") from error
-    return Subject(prepare(model, tuple(tensor.shape), device, _needed_dtype(tensor)), tensor, **options)
-
-
-def task_doubts(subject: Subject) -> list[str]:
-    """What one input alone shows about whether the model is a classifier."""
-    doubt = logit_doubt(subject.network, torch.from_numpy(subject.clean_margins))
-    return [doubt] if doubt else []
-
-
-def _as_tensor(x: Any) -> Tensor:
-    array = np.array(x, dtype=np.float64)
-    narrow = isinstance(x, np.ndarray) and np.can_cast(x.dtype, np.float32)
-    return torch.from_numpy(array).to(torch.float32 if narrow else torch.float64)
-
-
-def _needed_dtype(x: Tensor) -> torch.dtype:
-    exact_in_float32 = x.dtype != torch.float64 and (x.is_floating_point() or bool((x.float().to(x.dtype) == x).all()))
-    return torch.float32 if exact_in_float32 else torch.float64
-
-
-def make_settings(options: dict[str, Any]) -> Settings:
-    known = list(Settings.__dataclass_fields__)
-    if unknown := [name for name in options if name not in known]:
-        raise InputError(f"there is no option {unknown[0]!r}; the settings are {', '.join(known)}")
-    return Settings(**options)

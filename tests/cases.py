@@ -8,7 +8,8 @@ from scipy import stats
 from torch import nn
 
 import nnrare
-from nnrare.api import make_subject
+from nnrare.audits.input import audited_input
+from nnrare.audits.problems import pose
 from nnrare.audits.solve import solve
 from nnrare.core.settings import Settings
 from nnrare.estimators import parse_method
@@ -90,8 +91,8 @@ def audit(model, noise="gaussian:1", dim=None, **options):
 
 def replicate(model, noise, method, seeds, **settings):
     """Audits of the zero input, one for each seed."""
-    subject = make_subject(model, torch.zeros(model[0].in_features), "cpu", label=0)
-    problem, estimator = subject.problem(noise), parse_method(method)
+    audited = audited_input(model, torch.zeros(model[0].in_features), "cpu", label=0)
+    problem, estimator = pose(audited, noise), parse_method(method)
     return [solve(problem, estimator, Settings(seed=seed, device="cpu", **settings)) for seed in range(seeds)]
 
 

@@ -75,9 +75,7 @@ def test_memory_does_not_grow_with_the_samples(method):
     assert many < 1.5 * few
 
 
-def test_finished_inputs_are_freed_without_waiting_for_pythons_collector(monkeypatch):
-    monkeypatch.setattr("nnrare.study.garbage._FIRST_WAIT_SECONDS", 0)
-    monkeypatch.setattr("nnrare.study.garbage._WAIT_FACTOR", 0)
+def test_finished_inputs_are_freed_without_waiting_for_pythons_collector():
     problems, alive = [], []
 
     def watching(problem, run):

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import nnrare
-from nnrare.audits import subject as classifier
+from nnrare.audits import input as audited
 from nnrare.proof import reduction
 from tests.cases import Function, assert_near, audit, plane, random_dense, tail
 
@@ -44,14 +44,14 @@ def test_the_reduction_is_counted(call, clock, monkeypatch):
         clock[0] += 7
         return reduction.reduce(network)
 
-    monkeypatch.setattr(classifier, "reduce", slow)
+    monkeypatch.setattr(audited, "reduce", slow)
     monkeypatch.setattr(time, "perf_counter", lambda: clock.__setitem__(0, clock[0] + 1e-6) or clock[0])
     assert CALLS[call](plane(5), torch.zeros(2)) == pytest.approx(7, abs=0.5)
 
 
 @pytest.mark.parametrize("call", [name for name in CALLS if name != "compare"])
 def test_a_factorisation_that_would_overrun_the_limit_is_not_begun(call, monkeypatch):
-    monkeypatch.setattr(classifier, "reduce", lambda network: pytest.fail("it was begun"))
+    monkeypatch.setattr(audited, "reduce", lambda network: pytest.fail("it was begun"))
     assert CALLS[call](random_dense(0, 600, 800, 2), torch.zeros(600), max_seconds=0.2) > 0
 
 

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from nnrare.audits.additive import wrong_without_noise
-from nnrare.audits.subject import Subject
+from nnrare.audits.input import AuditedInput
 from nnrare.core.run import Progress
 from nnrare.laws.base import positive
 from nnrare.proof.exact import DEFAULT_WORK
@@ -71,7 +70,7 @@ class DominatingPoints:
 
 
 def list_points(
-    subject: Subject,
+    audited: AuditedInput,
     *,
     count: int,
     ratio: float | None,
@@ -84,16 +83,16 @@ def list_points(
         raise InputError(f"ratio must be above 1, not {ratio}")
     if solver not in ("tree", "cvxpy"):
         raise InputError(f"solver must be tree or cvxpy, not {solver!r}")
-    if subject.dense is None:
+    if audited.conditions is None:
         raise NotApplicable(
             "the exact point search needs a dense ReLU network with finite weights, and this model is not one; "
             "audit works on any model, and reports the nearest failure that gradient search finds"
         )
     deadline = math.inf if max_seconds is None else started + positive("max_seconds", max_seconds)
-    if not subject.can_bound(max_seconds):
+    if not audited.can_bound(max_seconds):
         late = "the first bounds on so large a network would not end in time; give a larger --max-seconds"
         return DominatingPoints((), False, 0.0, time.perf_counter() - started, (late,))
-    search, basis = subject.reduction
+    _, basis, search = audited.reduction
     found = search.find(
         count,
         ratio=ratio,
@@ -102,12 +101,13 @@ def list_points(
         work=DEFAULT_WORK if max_seconds is None else math.inf,
         progress=progress,
     )
-    offsets, confirmed = _replay(subject, np.array([point.x for point in found.points]).reshape(-1, len(basis)) @ basis)
+    offsets, confirmed = _replay(audited, np.array([point.x for point in found.points]).reshape(-1, len(basis)) @ basis)
+    rivals = audited.event.rivals or range(search.network.outputs)
     points = tuple(
-        DominatingPoint(float(np.linalg.norm(offset)), subject.rivals[point.branch], offset)
+        DominatingPoint(float(np.linalg.norm(offset)), rivals[point.branch], offset)
         for point, offset in zip(found.points[:confirmed], offsets, strict=False)
     )
-    warnings, radius = [wrong_without_noise(subject)] * subject.wrong, found.radius
+    warnings, radius = audited.wrong_warnings, found.radius
     if confirmed < len(found.points):
         radius = found.points[confirmed].distance
         warnings.append(
@@ -119,12 +119,13 @@ def list_points(
     return DominatingPoints(points, proven, radius, time.perf_counter() - started, tuple(warnings))
 
 
-def _replay(subject: Subject, offsets: Array) -> tuple[Array, int]:
+def _replay(audited: AuditedInput, offsets: Array) -> tuple[Array, int]:
     """The offsets, stretched so that the most fail outright, and how many in a row fail within the tolerance."""
+    x = audited.pipeline.x
 
     def margins(points: Array) -> Array:
         with plain_torch(), torch.no_grad():
-            return to_array(subject.margins(to_tensor(points, subject.x.device, subject.x.dtype)))
+            return to_array(audited.margins(x + to_tensor(points, x.device, x.dtype)))
 
     if not len(offsets):
         return offsets, 0

@@ -14,12 +14,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nnrare.audits.problems import AuditProblem
 from nnrare.core.problem import Problem
 from nnrare.core.result import Estimate
 from nnrare.core.run import HUGE, Run, work
 from nnrare.support.arrays import Array, to_array
 from nnrare.support.devices import CPU, Batcher, joined
 from nnrare.support.errors import InputError
+from nnrare.support.precision import type_name
 from nnrare.support.stream import Stream
 
 # As many failures, other inputs and plain draws are replayed as these multiply-adds buy of each, within these counts.
@@ -79,7 +81,9 @@ class Replay:
     @property
     def _is_random(self) -> bool:
         """A problem's score may simulate a part of the system itself, and then no replay can check it."""
-        return self._posed.rivals is None and bool((self._alone(self._plain) != self._plain_margins).any())
+        return not isinstance(self._posed, AuditProblem) and bool(
+            (self._alone(self._plain) != self._plain_margins).any()
+        )
 
     def doubts(self, estimate: Estimate) -> list[str]:
         """Why this estimate cannot be signed off, if anything.
@@ -95,7 +99,8 @@ class Replay:
         depth = min(max(-log_probability, 0.5), _DEEPEST)
         record = self._run.record
         failures, others = self._recorded(record.failures), self._recorded(record.others)
-        if not self._posed.is_faithful(torch.cat([failures.x, others.x, self._plain])):
+        seen = torch.cat([failures.x, others.x, self._plain])
+        if isinstance(self._posed, AuditProblem) and not self._posed.is_faithful(seen):
             raise Unfaithful
         failures, others = failures.thinned(self._rows), others.thinned(self._rows)
         # Each doubt is a cause of the next, so the first says most.
@@ -156,7 +161,7 @@ class Replay:
         together = self._scored(x, self._run.batcher.size)
         if all((np.abs(seen - alone[: len(seen)]) <= allowed[: len(seen)]).all() for seen in (recorded, together)):
             return
-        if self._posed.rivals is None:
+        if not isinstance(self._posed, AuditProblem):
             raise InputError(
                 "the score of a row depends on the other rows of its batch; look for a sum, mean or maximum that "
                 "lacks its axis"
@@ -176,30 +181,29 @@ class Replay:
         normal[0] = 2
         values = to_array(law.from_normal(torch.cat([normal, -normal])))
         spreads = np.ptp(values, axis=0) / 4
-        name, steps = posed.input_rounding(np.median(values, axis=0))
-        if np.isinf(posed.input_rounding(to_array(failures))[1]).any():
+        name, steps = type_name(posed.dtype), posed.input_rounding(np.median(values, axis=0))
+        if np.isinf(posed.input_rounding(to_array(failures))).any():
             return f"some failing inputs are too large for {name}, so their scores mean nothing; rescale the inputs"
         if (shares := _ratio(steps, spreads) * (spreads > 0)).max() <= allowed:
             return None
         worst = int(shares.argmax())
         return (
             f"rounding is not small beside the noise: {name} rounds element {worst} of the input by up to "
-            f"{steps[worst]:.2g}, and its noise is about {spreads[worst]:.2g}; {_remedy(name, posed)}"
+            f"{steps[worst]:.2g}, and its noise is about {spreads[worst]:.2g}; {_remedy(posed)}"
         )
 
     def _coarse_margins(self, effect: float) -> str:
         change = f"about {effect:.0%}" if effect < 1 else "a large factor"
-        name = self._posed.input_rounding(np.zeros(self._posed.dim))[0]
         return (
             "rounding is not small beside the margin: scored in exact arithmetic, the probability could differ by "
-            f"{change}; {_remedy(name, self._posed)}"
+            f"{change}; {_remedy(self._posed)}"
         )
 
 
-def _remedy(name: str, problem: Problem) -> str:
-    if name == "float64":
+def _remedy(problem: Problem) -> str:
+    if problem.dtype == torch.float64:
         return "take large constants out of the inputs and the scores, and keep every step in float64"
-    if problem.rivals is None:
+    if not isinstance(problem, AuditProblem):
         return "let the score take float64, on the CPU or CUDA"
     return "audit the model in a wider type, as with model.double() and a float64 input, if that is how it will run"
 

@@ -2,13 +2,19 @@
 
 import warnings
 from dataclasses import replace
+from functools import partial
 
+from nnrare.audits.description import described, nearest_failure
+from nnrare.audits.problems import AuditProblem, pose
 from nnrare.audits.replay import Replay, Unfaithful
 from nnrare.core.problem import Problem
 from nnrare.core.result import Estimate
 from nnrare.core.run import Progress, Run
 from nnrare.core.settings import Settings
+from nnrare.estimators.auto.route import Auto
 from nnrare.estimators.base import Estimator
+from nnrare.estimators.crude import Crude
+from nnrare.networks import Network
 from nnrare.support.devices import CPU, announce_cpu
 from nnrare.support.errors import InputError, NnrareWarning, NotApplicable
 from nnrare.support.precision import plain_torch
@@ -30,9 +36,9 @@ def solve(
         key: plain values (ints, strings) that name this estimate's random stream, beside the seed.
         started: the `time.perf_counter()` at which work on this estimate began, if that was before this call.
     """
-    if settings.limit is not None and estimator.name != "auto":
-        raise InputError(f"limit works only with the method auto, not {estimator.name}")
+    check_limit(estimator, settings)
     run = Run(problem, settings, key, progress, started)
+    again = partial(solve, key=key, progress=progress, started=run.started)
     try:
         return _attempt(problem, estimator, run)
     except Unfaithful:
@@ -42,21 +48,39 @@ def solve(
             NnrareWarning,
             stacklevel=2,
         )
-        return solve(problem.original(), estimator, settings, key=key, progress=progress, started=run.started)
+        assert isinstance(problem, AuditProblem)
+        return again(_through(problem, problem.audited.network.original, settings), estimator, settings)
     except Exception as error:
         if settings.device != "auto" or run.device == CPU or isinstance(error, NotApplicable):
             raise
-        on_cpu = replace(settings, device="cpu")
-        estimate = solve(problem.on_cpu(), estimator, on_cpu, key=key, progress=progress, started=run.started)
+        if isinstance(problem, AuditProblem):
+            problem = _through(problem, problem.audited.network.on_cpu, settings)
+        estimate = again(problem, estimator, replace(settings, device="cpu"))
         announce_cpu(run.device, error)
         return estimate
 
 
+def takes_limit(estimator: Estimator) -> bool:
+    return isinstance(estimator, Auto | Crude)
+
+
+def check_limit(estimator: Estimator, settings: Settings) -> None:
+    if settings.limit is not None and not takes_limit(estimator):
+        raise InputError(f"limit works only with the method auto or crude, not {estimator.name}")
+
+
+def _through(problem: AuditProblem, network: Network, settings: Settings) -> AuditProblem:
+    return pose(problem.audited.through(network), problem.perturbation, settings.max_seconds)
+
+
 def _attempt(problem: Problem, estimator: Estimator, run: Run) -> Estimate:
-    problem.prepare(run)
+    problem.place(run.device)
+    nearest = nearest_failure(problem, run) if isinstance(problem, AuditProblem) else None
     replay = Replay(problem, run)
     estimate = estimator(problem, run)
-    estimate = problem.finish(estimate.doubted(*replay.doubts(estimate)), run)
+    estimate = replace(estimate.doubted(*replay.doubts(estimate)), noise=problem.noise.spec)
+    if isinstance(problem, AuditProblem):
+        estimate = described(estimate, problem, nearest, run)
     if run.nans:
         estimate = estimate.warned(f"{run.nans:,} evaluations gave NaN, and each counted as a failure")
     # Some methods stop a little short of their budget, at the last whole step that it pays for.

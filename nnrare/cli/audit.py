@@ -54,21 +54,23 @@ def command(**given: Any) -> int:
 
     Exit codes: 0 done, 2 bad input, 3 the limit is not shown to hold, 130 interrupted.
     """
-    source = options.Source.among(given)
+    source = options.SourceOptions.among(given)
     outputs = {f"--{name}": given[name] for name in ("out", "csv", "report")}
     out, csv, page = writable(outputs, source.files, resumed="--out")
     with console() as talk:
         start_method = preload_workers() if given["workers"] and not given["scheduler"] else "spawn"
 
-        from nnrare.laws import parse_noise
+        from nnrare.perturbations import as_perturbation
         from nnrare.study.audit import Audit
-        from nnrare.study.cluster.place import Place
+        from nnrare.study.cluster.workers import Workers
         from nnrare.study.origins import Model, full_paths
         from nnrare.study.threads import fixed_threads
 
         settings = options.settings_among(given)
-        noises, gate = [parse_noise(spec) for spec in given["noise"]], _gate(given)
-        place = Place(**{name: given[name] for name in ("workers", "scheduler", "threads")}, start_method=start_method)
+        noises, gate = [as_perturbation(spec) for spec in given["noise"]], _gate(given)
+        place = Workers(
+            **{name: given[name] for name in ("workers", "scheduler", "threads")}, start_method=start_method
+        )
         with fixed_threads(place.threads):
             audit = Audit(
                 Model.read(source.model, source.weights, source.trust),

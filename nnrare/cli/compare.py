@@ -66,7 +66,7 @@ def command(
     from nnrare.report.comparison_files import check_destination
     from nnrare.study.comparison import compare, without_sign_off
 
-    model, inputs = network["model"], list(options.Source.among(network).files.items())
+    model, inputs = network["model"], list(options.SourceOptions.among(network).files.items())
     if problem is None and model and is_named(model) and not Path(model).exists():
         problem = network.pop("model")
     if problem:
@@ -107,7 +107,7 @@ def command(
 def _classifier(
     index: int, noise: str, clip: Any, normalize: Any, **source: Any
 ) -> tuple[dict[str, Any], "CleanAccuracy"]:
-    origin = options.Source(**source)
+    origin = options.SourceOptions(**source)
     data, model = origin.load_data(), origin.load_model()
     name = Path(origin.model).name if origin.model else "the bundled network"
     posed = {

@@ -15,7 +15,7 @@ from tqdm import tqdm
 from nnrare.cli.blame import blaming_the_model
 from nnrare.cli.progress import progress_bar
 from nnrare.support.errors import NnrareWarning
-from nnrare.support.text import plain
+from nnrare.support.text import OVERALL_STAGES, plain
 
 # Bad input shows itself within this time, and its one line should stand alone.
 _HOLD_SECONDS = 1.0
@@ -50,7 +50,7 @@ class Console:
         if self._held and time.monotonic() - self._working_since > _HOLD_SECONDS:
             self.release()
         self._bar(stage, done, total)
-        if stage in ("results", "inputs") and total and not sys.stderr.isatty():
+        if stage in OVERALL_STAGES and total and not sys.stderr.isatty():
             self._log(stage, done, total)
 
     def _log(self, stage: str, done: int, total: int) -> None:

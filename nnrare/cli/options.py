@@ -59,7 +59,7 @@ def together(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
     return decorate
 
 
-#: The options that `Source` holds.
+#: The options that `SourceOptions` holds.
 source_options = together(
     click.argument("model", required=False),
     click.option("--weights", metavar="FILE", help="Weights for a MODEL in code. FILE#KEY chooses among several sets."),
@@ -111,7 +111,7 @@ def settings_among(given: dict[str, Any]) -> "Settings":
 
 
 @dataclass(frozen=True, kw_only=True)
-class Source:
+class SourceOptions:
     """Where the model and the data come from."""
 
     model: str | None = None
@@ -123,7 +123,7 @@ class Source:
     no_rescale: bool = False
 
     @classmethod
-    def among(cls, given: dict[str, Any]) -> "Source":
+    def among(cls, given: dict[str, Any]) -> "SourceOptions":
         """Pick these options from all that a command was given."""
         return cls(**{name: given[name] for name in cls.__dataclass_fields__})
 
@@ -147,7 +147,7 @@ class Source:
 
 def check_task(model: "nn.Module", data: "Dataset", index: int, clip: Any, normalize: Any) -> "CleanAccuracy":
     """Whether the model fits the whole of the data, for a command that works on one input of it."""
-    from nnrare.audits.subject import checked_clip
+    from nnrare.audits.pipeline import checked_clip
     from nnrare.audits.task.check import check_preprocessing
     from nnrare.networks import prepare
 

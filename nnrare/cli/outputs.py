@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import click
 
 from nnrare.cli.console import json_pieces, say, show
-from nnrare.study.files.overwriting import Inputs, require_no_input
+from nnrare.study.overwriting import Inputs, require_no_input
 from nnrare.support.errors import InputError, writing
 
 if TYPE_CHECKING:

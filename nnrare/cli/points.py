@@ -31,7 +31,7 @@ def command(
     """List the dominating points of a dense ReLU MODEL: its nearest failures, each in a new direction."""
     from nnrare.api import dominating_points
 
-    origin = options.Source(**source)
+    origin = options.SourceOptions(**source)
     with console() as talk:
         data, model = origin.load_data(), origin.load_model()
         fit = options.check_task(model, data, index, None, normalize)

@@ -28,19 +28,19 @@ from nnrare.cli.console import console, json_pieces, show
 @options.json_option
 def command(**given: Any) -> None:
     """Find the largest noise scale at which MODEL misclassifies an input with probability under P."""
-    source = options.Source.among(given)
+    source = options.SourceOptions.among(given)
     with console() as talk:
-        from nnrare.audits.subject import checked_clip
+        from nnrare.audits.pipeline import checked_clip
         from nnrare.audits.task.check import check_preprocessing
         from nnrare.estimators import parse_method
         from nnrare.networks import prepare
         from nnrare.report.text import class_name
         from nnrare.study.selection import select
         from nnrare.study.threads import fixed_threads
-        from nnrare.study.tolerance import Family, find_tolerances
+        from nnrare.study.tolerance import NoiseFamily, find_tolerances
 
         settings = options.settings_among(given)
-        families, estimator = [Family.of(spec) for spec in given["noise"]], parse_method(given["method"])
+        families, estimator = [NoiseFamily.of(spec) for spec in given["noise"]], parse_method(given["method"])
         steps = {"clip": given["clip"] and checked_clip(given["clip"]), "normalize": given["normalize"]}
         data, limit = source.load_data(), given["probability"]
         indices = select(given["index"], len(data), len(families))

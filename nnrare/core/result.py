@@ -8,6 +8,8 @@ from typing import Any, Literal
 
 import numpy as np
 
+from nnrare.core.printing import report
+
 Status = Literal["guaranteed", "checked", "estimated", "extrapolated", "unreliable"]
 
 STATUS_MEANINGS: Mapping[str, str] = {
@@ -178,9 +180,7 @@ class Estimate:
         return f"Estimate({scientific(self.log_probability)} in [{low}, {high}], {self.status}, by {self.method})"
 
     def __str__(self) -> str:
-        from nnrare.report.text import describe
-
-        return describe(self)
+        return report().describe(self)
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(str(self))}</pre>"

@@ -83,3 +83,10 @@ class Settings:
                 f"a batch of {self.batch_size:,} inputs of {values:,} values is over the limit of "
                 f"{MOST_BATCH_VALUES:,} values; give a batch_size of at most {MOST_BATCH_VALUES // values:,}"
             )
+
+
+def make_settings(options: dict[str, Any]) -> Settings:
+    known = list(Settings.__dataclass_fields__)
+    if unknown := [name for name in options if name not in known]:
+        raise InputError(f"there is no option {unknown[0]!r}; the settings are {', '.join(known)}")
+    return Settings(**options)

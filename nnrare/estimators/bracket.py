@@ -16,9 +16,10 @@ from nnrare.core.problem import Problem
 from nnrare.core.result import Estimate
 from nnrare.core.run import Run
 from nnrare.estimators.big_jump import Jumps
-from nnrare.estimators.crude import Crude
+from nnrare.estimators.crude import crude_sampling
 from nnrare.estimators.shift import at_targets
 from nnrare.estimators.tilting import common_tilt, equal_mixture
+from nnrare.problems.benchmark import known_tilts
 from nnrare.sampling.importance import Proposal, sampler
 from nnrare.sampling.intervals.averaging import PILOT_SAMPLES, Sampler, collect, diagnose, faults
 from nnrare.search.averaged import find_targets
@@ -50,7 +51,7 @@ class Bracket:
     def __call__(self, problem: Problem, run: Run) -> Estimate:
         with run.share(0.5):
             weights, log_low = _lower_end(sampler(self._proposal(problem, run), run), run)
-        crude = Crude()(problem, run)
+        crude = crude_sampling(problem, run)
         crude_low, log_high = crude.log_interval
         warnings = []
         # The interval stands in any case; only the single number in it can mislead.
@@ -72,7 +73,7 @@ class Bracket:
         )
 
     def _proposal(self, problem: Problem, run: Run) -> Proposal:
-        tilts = problem.dominating_tilts(_MOST_POINTS, None) if self.tilt is None else common_tilt(problem, self.tilt)
+        tilts = known_tilts(problem, _MOST_POINTS) if self.tilt is None else common_tilt(problem, self.tilt)
         if tilts is not None:
             return equal_mixture(problem, tilts)
         if not (problem.law.heavy_tailed or problem.differentiable):

@@ -1,5 +1,6 @@
 """Crude Monte Carlo: draw the noise, and count the failures."""
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -7,6 +8,10 @@ from nnrare.core.problem import Problem
 from nnrare.core.result import Estimate
 from nnrare.core.run import Run
 from nnrare.sampling.intervals.counting import Hits, count_hits, failures_among
+from nnrare.stats.binomial import hits_needed
+
+# Crude sampling that has drawn this many times the hits it wants over a limit has shown p to be under that limit.
+_LIMIT_MARGIN = 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,7 +21,13 @@ class Crude:
     name: ClassVar[str] = "crude"
 
     def __call__(self, problem: Problem, run: Run) -> Estimate:
-        def draw(count: int) -> Hits:
-            return failures_among(problem, run, problem.law.draw(run.stream, count, problem.dim))
+        limit = None if run.settings.samples else run.settings.limit
+        with run.at_most(_LIMIT_MARGIN * hits_needed(run.rtol, run.confidence) / limit + 1 if limit else math.inf):
+            return crude_sampling(problem, run)
 
-        return count_hits(self.name, problem, run, draw)
+
+def crude_sampling(problem: Problem, run: Run) -> Estimate:
+    def draw(count: int) -> Hits:
+        return failures_among(problem, run, problem.law.draw(run.stream, count, problem.dim))
+
+    return count_hits(Crude.name, problem, run, draw)

@@ -21,9 +21,10 @@ from torch import Tensor
 from nnrare.core.problem import Problem
 from nnrare.core.result import Estimate
 from nnrare.core.run import Run, work
-from nnrare.estimators.crude import Crude
+from nnrare.estimators.crude import crude_sampling
 from nnrare.proof.cuts import Point
 from nnrare.proof.exact import DEFAULT_WORK, ExactSearch
+from nnrare.proof.problem import ReluProblem
 from nnrare.proof.relaxation import HalfSpaces
 from nnrare.sampling.intervals.counting import Hits, count_hits, failures_among
 from nnrare.stats.binomial import hits_needed
@@ -62,7 +63,7 @@ class HalfSpace:
         return sample_cover(plan_cover(problem, run, DEFAULT_WORK), problem, run)
 
 
-class Union:
+class HalfSpaceUnion:
     """Half-spaces in the standard normal space, heaviest first."""
 
     def __init__(self, spaces: HalfSpaces, sigma: float, problem: Problem, run: Run) -> None:
@@ -98,25 +99,25 @@ class Union:
 
 
 @dataclass(frozen=True)
-class Plan:
+class CoverPlan:
     """The cover to sample, None for the whole space, and the trials that it is expected to need (0 for a bound)."""
 
-    union: Union | None
+    union: HalfSpaceUnion | None
     trials: float
     nearest: Point | None = None
 
 
 def exact_search(method: str, problem: Problem, run: Run) -> tuple[ExactSearch, float]:
-    if problem.exact_search is None:
+    if not isinstance(problem, ReluProblem):
         raise NotApplicable(
             f"{method} needs a dense ReLU network under unclipped Gaussian noise, and time for it; use auto"
         )
     if not run.settings.proof:
         raise NotApplicable(f"{method} rests on the exact search, which --no-proof turns off; drop one of the two")
-    return problem.exact_search
+    return problem.search, problem.sigma
 
 
-def plan_cover(problem: Problem, run: Run, most_work: float, *, optional: bool = False) -> Plan:
+def plan_cover(problem: Problem, run: Run, most_work: float, *, optional: bool = False) -> CoverPlan:
     """Search until the cover is cheap enough to sample, or `most_work` multiply-adds are spent.
 
     Args:
@@ -124,33 +125,33 @@ def plan_cover(problem: Problem, run: Run, most_work: float, *, optional: bool =
     """
     search, sigma = exact_search(HalfSpace.name, problem, run)
     if search.wrong:
-        return Plan(None, math.inf)
+        return CoverPlan(None, math.inf)
     # No search can buy more hits than the budget has evaluations.
     wanted = min(hits_needed(run.rtol, run.confidence), max(run.remaining, 1))
     log_enough = math.log(run.settings.limit) if run.settings.limit else -math.inf
     ball, copy, earlier_work, nearest = 0, 0, 0.0, None
-    best = Plan(None, math.inf)
+    best = CoverPlan(None, math.inf)
     with run.share(0.5):
         while True:
             cover = search.cover(ball, copy, lambda: run.seconds_left)
             spent, nearest = earlier_work + cover.work + _SETUP_WORK, nearest or cover.nearest
             run.report("proving", int(100 * min(spent / most_work, 1)), 100)
-            union = Union(HalfSpaces.join(cover.leaves, cover.escapes), sigma, problem, run)
+            union = HalfSpaceUnion(HalfSpaces.join(cover.leaves, cover.escapes), sigma, problem, run)
             last = run.exhausted or spent + cover.work > most_work
             if not len(union) or union.log_mass < log_enough:
-                return Plan(union, 0, nearest)
+                return CoverPlan(union, 0, nearest)
             if optional and spent > _FAIR_TRIAL_WORK:
                 distance = nearest.distance if nearest else search.first_radius
                 log_needed = float(log_ndtr(-distance / sigma)) + math.log(_LUCK * most_work / work(problem) / wanted)
                 if union.log_mass - _SHRINKING * math.log(most_work / spent) > max(log_needed, log_enough):
-                    return Plan(None, math.inf, nearest)
+                    return CoverPlan(None, math.inf, nearest)
             if last or nearest or cover.finished or spent > _NEAREST_WORK:
                 affordable = max(_SAMPLING_WORK, _SAMPLING_OVER_SEARCH * spent) / work(problem)
                 trials = _pilot(union, wanted, affordable, run)
                 if trials == math.inf and union.log_mass < _LOG_NEGLIGIBLE and (cover.finished or last):
-                    return Plan(union, 0, nearest)
+                    return CoverPlan(union, 0, nearest)
                 if best.union is None or union.log_mass < best.union.log_mass:
-                    best = Plan(union, trials)
+                    best = CoverPlan(union, trials)
                 if last or trials <= affordable:
                     return replace(best, nearest=nearest)
             escaping = log_sum(log_ndtr(-cover.escapes.distances / sigma))
@@ -160,7 +161,7 @@ def plan_cover(problem: Problem, run: Run, most_work: float, *, optional: bool =
                 copy += 1
 
 
-def _pilot(union: Union, wanted: int, affordable: float, run: Run) -> float:
+def _pilot(union: HalfSpaceUnion, wanted: int, affordable: float, run: Run) -> float:
     hits = trials = 0
     for size in run.batches(math.ceil(_PILOT_HITS * affordable / wanted), first=1024):
         hits, trials = hits + len(union.draw(size).rows), trials + size
@@ -169,10 +170,10 @@ def _pilot(union: Union, wanted: int, affordable: float, run: Run) -> float:
     return wanted * trials / hits if hits else math.inf
 
 
-def sample_cover(plan: Plan, problem: Problem, run: Run) -> Estimate:
+def sample_cover(plan: CoverPlan, problem: Problem, run: Run) -> Estimate:
     union = plan.union
     if union is None or union.log_mass >= 0:
-        estimate = replace(Crude()(problem, run), method=HalfSpace.name)
+        estimate = replace(crude_sampling(problem, run), method=HalfSpace.name)
     elif not len(union):
         return impossible(HalfSpace.name)
     else:
@@ -180,9 +181,9 @@ def sample_cover(plan: Plan, problem: Problem, run: Run) -> Estimate:
         with run.at_most(math.inf if plan.trials or run.settings.samples else _BOUND_TRIALS):
             estimate = count_hits(HalfSpace.name, problem, run, union.draw, union.log_mass)
         estimate = replace(estimate, details={"half_spaces": len(union), "log10_cover": union.log_mass / math.log(10)})
-    if plan.nearest is None or problem.exact_search is None:
+    if plan.nearest is None or not isinstance(problem, ReluProblem):
         return estimate
-    nearest = plan.nearest.x / problem.exact_search[1]
+    nearest = plan.nearest.x / problem.sigma
     return replace(estimate, distance_proven=True, examples=replace(estimate.examples, nearest=nearest))
 
 

@@ -16,6 +16,8 @@ from nnrare.core.result import Estimate
 from nnrare.core.run import Run
 from nnrare.estimators.base import require_between, require_choice
 from nnrare.estimators.half_space import exact_search
+from nnrare.problems.benchmark import known_tilts
+from nnrare.proof.problem import ReluProblem
 from nnrare.sampling.importance import sampler, scouted_failures, tested, weigh
 from nnrare.sampling.intervals.averaging import pilot
 from nnrare.sampling.proposals.tilt_mixture import TiltMixture, by_mass
@@ -92,9 +94,9 @@ class Mixture:
 
     def _tilts(self, problem: Problem, run: Run) -> tuple[Array, bool, list[str]]:
         """The tilts, whether the first is a proved nearest failure, and any warnings."""
-        if (tilts := problem.dominating_tilts(self.points, self.ratio)) is not None:
+        if (tilts := known_tilts(problem, self.points, self.ratio)) is not None:
             return tilts, False, []
-        if problem.exact_search is None:
+        if not isinstance(problem, ReluProblem):
             raise NotApplicable(
                 "mixture needs dominating points, which are known for dense ReLU networks under unclipped Gaussian "
                 "noise and for light-tailed named problems; use averaged or auto"

@@ -15,6 +15,7 @@ from nnrare.core.problem import Problem
 from nnrare.core.result import Estimate
 from nnrare.core.run import Run
 from nnrare.estimators.base import Family
+from nnrare.problems.benchmark import known_tilts
 from nnrare.sampling.importance import importance_sample
 from nnrare.sampling.proposals.tilt_mixture import TiltMixture
 from nnrare.support.arrays import Array
@@ -34,7 +35,7 @@ class Tilting:
     tilt: float | None = None
 
     def __call__(self, problem: Problem, run: Run) -> Estimate:
-        tilts = problem.dominating_tilts(1, None) if self.tilt is None else common_tilt(problem, self.tilt)
+        tilts = known_tilts(problem, 1) if self.tilt is None else common_tilt(problem, self.tilt)
         if tilts is None:
             raise NotApplicable(
                 f"{self.name} needs a dominating point, and none is known for this problem; "

@@ -1,6 +1,6 @@
 """Input laws."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -12,23 +12,26 @@ from nnrare.laws.pareto import Pareto
 from nnrare.laws.uniform import Uniform
 from nnrare.support.errors import InputError
 
-__all__ = ["STANDARD_NORMAL", "Gaussian", "Law", "Pareto", "Tiltable", "Uniform", "as_law", "parse_noise"]
+__all__ = ["NAMED_LAWS", "STANDARD_NORMAL", "Gaussian", "Law", "Pareto", "Tiltable", "Uniform", "as_law", "parse_noise"]
 
-_NOISES: dict[str, tuple[Callable[..., Law], tuple[str, ...]]] = {
+#: What makes a noise from its numbers, and their names.
+Named = Mapping[str, tuple[Callable[..., Any], tuple[str, ...]]]
+
+NAMED_LAWS: Named = {
     "gaussian": (Gaussian, ("SIGMA",)),
     "pareto": (Pareto, ("SCALE", "SHAPE")),
     "uniform": (Uniform, ("HALF_WIDTH",)),
 }
 
 
-def parse_noise(spec: str) -> Law:
+def parse_noise(spec: str, named: Named = NAMED_LAWS) -> Any:
     """Read a noise spec such as `gaussian:0.1`."""
     name, _, text = spec.partition(":")
     try:
-        law, parameters = _NOISES[name.strip().lower()]
+        law, parameters = named[name.strip().lower()]
         numbers = [float(number) for number, _ in zip(text.split(","), parameters, strict=True)]
     except (KeyError, ValueError):
-        forms = ", ".join(f"{known}:{','.join(names)}" for known, (_, names) in _NOISES.items())
+        forms = ", ".join(f"{known}:{','.join(names)}" for known, (_, names) in named.items())
         raise InputError(f"cannot read the noise {spec!r}; write one of {forms}, as in gaussian:0.1") from None
     try:
         return law(*numbers)

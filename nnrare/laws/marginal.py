@@ -104,13 +104,13 @@ class Marginal(Law):
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
             for sign, quantile, tail, chosen in ((1, upper, survival, normal > 0), (-1, lower, "cdf", ~(normal > 0))):
                 if chosen.any():
-                    side = _Side(self._law, sign, quantile, tail, self._median.ravel(), chosen, negligible)
+                    side = _HalfLaw(self._law, sign, quantile, tail, self._median.ravel(), chosen, negligible)
                     values[chosen], right[chosen] = side.quantiles(tails[chosen])
         return values, right
 
 
 @dataclass(frozen=True)
-class _Side:
+class _HalfLaw:
     """The upper (sign 1) or lower (sign -1) tail of a law, at the `chosen` places of a batch [n, dim]."""
 
     law: Any

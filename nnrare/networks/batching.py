@@ -19,7 +19,7 @@ _UNIT_ROWS = 4
 _NUDGE = 1e-6
 
 
-class Reference(Protocol):
+class Unconverted(Protocol):
     """What a graph was converted from. Every copy of the graph shares it."""
 
     @property
@@ -44,7 +44,7 @@ class Exported(nn.Module):
         shape: OpenShape,
         dtype: torch.dtype,
         multiply_adds: int = 0,
-        reference: Reference | None = None,
+        reference: Unconverted | None = None,
     ) -> None:
         super().__init__()
         self._reference, self._declared_dtype = reference, dtype

@@ -11,9 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from nnrare.networks.formats.torchscript import Scripted
 from nnrare.networks.layout import Layout
 from nnrare.networks.messages import dimensions
+from nnrare.networks.scripted import Scripted
 from nnrare.support.errors import InputError
 from nnrare.support.text import cause
 

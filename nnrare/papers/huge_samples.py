@@ -26,7 +26,7 @@ _LOG_NONE = -40.0
 
 
 @dataclass(frozen=True)
-class Outcome:
+class HugeRun:
     """One run's logarithms over n, to set beside `limit`, `moment` of order 2, and `accuracy`."""
 
     estimate: float
@@ -55,7 +55,7 @@ class HugeSample:
         self._log_weights: Array = log_weights.ravel()
         self._log_chances: Array = log_chances.ravel()
 
-    def run(self, exponent: float, generator: np.random.Generator) -> Outcome:
+    def run(self, exponent: float, generator: np.random.Generator) -> HugeRun:
         log_counts = self._log_chances + exponent * self._steps
         many, few = log_counts > _LOG_MANY, (log_counts > _LOG_NONE) & (log_counts <= _LOG_MANY)
         # Each cell's count over its mean; and that less 1, which can be far under a float's precision.
@@ -69,4 +69,4 @@ class HugeSample:
             logsumexp((log_masses + extra * self._log_weights)[seen], b=ratios[seen]) if seen.any() else -math.inf
             for extra in (0, 1)
         )
-        return Outcome(first / self._steps, second / self._steps, (logsumexp(log_masses) - log_error) / self._steps)
+        return HugeRun(first / self._steps, second / self._steps, (logsumexp(log_masses) - log_error) / self._steps)

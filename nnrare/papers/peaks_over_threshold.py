@@ -11,7 +11,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.stats import norm
 
-from nnrare.api import make_subject
+from nnrare.audits.input import audited_input
+from nnrare.audits.problems import pose
 from nnrare.core.problem import Problem
 from nnrare.core.result import Estimate
 from nnrare.core.run import Run
@@ -70,7 +71,7 @@ PRINTED: Mapping[int, Mapping[str, tuple[float, float]]] = {
 
 
 @dataclass(frozen=True)
-class _Table:
+class _PaperTable:
     """One of the paper's tables. `rivals` are its variance-reducing methods, by the paper's names."""
 
     number: int
@@ -88,13 +89,15 @@ class _Table:
 def sample_mean(workspace: Workspace, replications: int | None = None) -> None:
     """Example 1: Tables 1 to 6, and Figures 1 and 3."""
     tables = [
-        _Table(number, f"N(0, 1), a = {level}", parse_problem(f"mean:level={level}"), _QUANTILES, {"IS": "mixture"})
+        _PaperTable(
+            number, f"N(0, 1), a = {level}", parse_problem(f"mean:level={level}"), _QUANTILES, {"IS": "mixture"}
+        )
         for number, level in ((1, 1.5), (2, 2))
     ]
     for number, shape, level in ((3, 1.5, 21601.56), (4, 2, 1000), (5, 3, 47.625), (6, 5, 5.234375)):
         problem = parse_problem(f"mean:law=pareto,shape={shape},level={level}")
         tables.append(
-            _Table(number, f"Pareto(1, {shape}), a = {level}", problem, _QUANTILES, {"CMC": "asmussen-kroese"})
+            _PaperTable(number, f"Pareto(1, {shape}), a = {level}", problem, _QUANTILES, {"CMC": "asmussen-kroese"})
         )
     scores = _tabulate(workspace, tables, _SAMPLES, replications or workspace.size(quick=5, full=1000))
     _histograms(workspace, "figure-1", tables[:1], scores)
@@ -103,10 +106,10 @@ def sample_mean(workspace: Workspace, replications: int | None = None) -> None:
 
 def random_walk(workspace: Workspace, replications: int | None = None) -> None:
     """Example 2: Tables 7 to 10, and Figure 4."""
-    tables = [_Table(7, "N(0, 1), a = 15", parse_problem("walk:level=15"))]
+    tables = [_PaperTable(7, "N(0, 1), a = 15", parse_problem("walk:level=15"))]
     for number, shape, level in ((8, 2, 3000), (9, 3, 200), (10, 5, 25)):
         problem = parse_problem(f"walk:law=pareto,shape={shape},level={level}")
-        tables.append(_Table(number, f"Pareto(1, {shape}), a = {level}", problem))
+        tables.append(_PaperTable(number, f"Pareto(1, {shape}), a = {level}", problem))
     scores = _tabulate(workspace, tables, _SAMPLES, replications or workspace.size(quick=5, full=1000))
     _histograms(workspace, "figure-4", tables, scores)
 
@@ -115,22 +118,22 @@ def mnist(workspace: Workspace, replications: int | None = None) -> None:
     """Example 3: Tables 11 to 13, on the bundled 784-100-10 network."""
     data = load_data()
     model = load_model(MODELS / "mlp_100.safetensors")
-    subject, tables = make_subject(model, data.input(_IMAGE), "cpu", label=data.label(_IMAGE)), []
+    audited, tables = audited_input(model, data.input(_IMAGE), "cpu", label=data.label(_IMAGE)), []
     for number, (noise, method) in _NOISES.items():
-        problem = subject.problem(noise)
+        problem = pose(audited, noise)
         run = workspace.estimate(problem, method, "reference", number, rtol=0.02, scout=not workspace.quick)
         source = f"{run.method}, {run.status}, within {run.relative_half_width:.1%}"
-        tables.append(_Table(number, noise, problem, reference=Reference(run.probability, source)))
+        tables.append(_PaperTable(number, noise, problem, reference=Reference(run.probability, source)))
     samples = _SAMPLES if replications else workspace.size(quick=50_000, full=_SAMPLES)
     _tabulate(workspace, tables, samples, replications or workspace.size(quick=3, full=1000))
 
 
 def queue(workspace: Workspace, replications: int | None = None) -> None:
     """Example 4: Tables 14 to 17. The paper prints a Pareto scale of 1, but its figures are those of 0.1."""
-    tables = [_Table(14, "Exp(1), a = 45", parse_problem("queue:level=45"))]
+    tables = [_PaperTable(14, "Exp(1), a = 45", parse_problem("queue:level=45"))]
     for number, shape, level in ((15, 2, 1000), (16, 2, 2000), (17, 3, 50)):
         problem = parse_problem(f"queue:law=pareto,scale=0.1,shape={shape},level={level}")
-        tables.append(_Table(number, f"Pareto(0.1, {shape}), a = {level}", problem))
+        tables.append(_PaperTable(number, f"Pareto(0.1, {shape}), a = {level}", problem))
     samples = _SAMPLES if replications else workspace.size(quick=100_000, full=_SAMPLES)
     _tabulate(workspace, tables, samples, replications or workspace.size(quick=3, full=100))
 
@@ -175,7 +178,7 @@ def _peaks(scores: Array, quantile: float | None) -> Peaks:
     return peaks
 
 
-def _replicate(workspace: Workspace, table: _Table, samples: int, replicate: int) -> dict[str, Estimate]:
+def _replicate(workspace: Workspace, table: _PaperTable, samples: int, replicate: int) -> dict[str, Estimate]:
     scores = _scores(workspace, table.problem, samples, table.number, replicate)
     hits = int((scores >= 0).sum())
     run = Run(table.problem, Settings(device="cpu"))
@@ -190,7 +193,7 @@ def _replicate(workspace: Workspace, table: _Table, samples: int, replicate: int
 
 
 def _tabulate(
-    workspace: Workspace, tables: list[_Table], samples: int, replications: int
+    workspace: Workspace, tables: list[_PaperTable], samples: int, replications: int
 ) -> dict[int, dict[str, list[Estimate]]]:
     """Write each table, and return its runs by method."""
     everything = {}
@@ -222,7 +225,7 @@ def _tabulate(
 
 
 def _histograms(
-    workspace: Workspace, name: str, tables: list[_Table], runs: dict[int, dict[str, list[Estimate]]]
+    workspace: Workspace, name: str, tables: list[_PaperTable], runs: dict[int, dict[str, list[Estimate]]]
 ) -> None:
     columns = min(len(tables), 2)
     with workspace.figure(name, columns=columns, rows=len(tables) // columns) as panels:
@@ -230,7 +233,7 @@ def _histograms(
             _histogram(axes, table, runs[table.number])
 
 
-def _histogram(axes: Axes, table: _Table, runs: dict[str, list[Estimate]]) -> None:
+def _histogram(axes: Axes, table: _PaperTable, runs: dict[str, list[Estimate]]) -> None:
     values = {method: [run.probability for run in runs[method]] for method in ("MC", _MAIN)}
     bins = np.linspace(0, 1.02 * max(*values["MC"], *values[_MAIN], table.problem.exact or 0), 31).tolist()
     for method, own in values.items():

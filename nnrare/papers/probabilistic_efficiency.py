@@ -11,7 +11,8 @@ from typing import Any, ClassVar
 import numpy as np
 from matplotlib.axes import Axes
 
-from nnrare.api import make_subject
+from nnrare.audits.input import audited_input
+from nnrare.audits.problems import pose
 from nnrare.core.problem import Problem
 from nnrare.core.result import Estimate
 from nnrare.core.run import Run
@@ -80,11 +81,11 @@ def figure_3(workspace: Workspace) -> None:
     """The bundled 784-20-20-10 network on MNIST test image 0, with 1 to 42 dominating points."""
     samples, crude_samples = workspace.size(quick=(20_000, 1_000_000), full=(100_000, 10_000_000))
     counts = workspace.size(quick=[1, 2, 5, 10, 20, 30, 40], full=list(range(1, _MNIST_POINTS + 1)))
-    subject = make_subject(load_model(), load_data().input(0), "cpu")
-    points = np.array([point.x for point in subject.reduction[0].find(_MNIST_POINTS).points])
+    audited = audited_input(load_model(), load_data().input(0), "cpu")
+    points = np.array([point.x for point in audited.reduction.search.find(_MNIST_POINTS).points])
     rows = []
     for sigma in workspace.track(_MNIST_SIGMAS, "figure 3"):
-        problem = subject.problem(Gaussian(sigma))
+        problem = pose(audited, Gaussian(sigma))
         reference = workspace.estimate(problem, "half-space", sigma, rtol=workspace.size(quick=0.02, full=0.003))
         shared = {"sigma": sigma, "reference": reference.probability, "reference_half_width": _half_width(reference)}
         crude = workspace.estimate(problem, "crude", sigma, samples=crude_samples)

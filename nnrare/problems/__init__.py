@@ -1,9 +1,6 @@
-"""Problems: classifiers under noise, and the systems of the papers.
+"""The systems of the papers. The names load on first use, since their exact values need much of scipy."""
 
-The names load on first use, since the estimators import this package and the problems name their estimators.
-"""
-
-from nnrare.lazy import lazy_names
+from nnrare.support.lazy import lazy_names
 
 _HOMES = {
     "GaussianBox": "problems.polyhedron",

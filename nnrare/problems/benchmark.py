@@ -1,9 +1,9 @@
-"""What the named problems share: an exact value kept as a logarithm, and methods of their own."""
+"""What the named problems share: an exact value kept as a logarithm, and dominating points."""
 
 import math
 
 from nnrare.core.problem import Problem
-from nnrare.estimators import Estimator, parse_method
+from nnrare.support.arrays import Array
 
 
 class Benchmark(Problem):
@@ -20,9 +20,13 @@ class Benchmark(Problem):
     def exact(self) -> float | None:
         return None if self.log_exact is None else math.exp(self.log_exact)
 
-    def specialists(self) -> tuple[Estimator, ...]:
-        return tuple(map(parse_method, self._specialist_names()))
+    def dominating_tilts(self, count: int, ratio: float | None) -> Array | None:
+        """Tilts [k, dim] of `for_tilting.law` to the dominating points, most significant first, if they are known.
 
-    def _specialist_names(self) -> tuple[str, ...]:
-        """By name, since each of those methods imports the problem that it serves."""
-        return ()
+        There are at most `count`, and they end before the first whose rate is over `ratio` times the last one's.
+        """
+        return None
+
+
+def known_tilts(problem: Problem, count: int, ratio: float | None = None) -> Array | None:
+    return problem.dominating_tilts(count, ratio) if isinstance(problem, Benchmark) else None

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from nnrare.core.options import parse_options
 from nnrare.core.problem import Problem
 from nnrare.datasets.matrix import read_matrix
-from nnrare.estimators import parse_options
 from nnrare.laws import Gaussian, Law, Pareto
 from nnrare.laws.exponential import Exponential
 from nnrare.laws.normal_minus_exponential import NormalMinusExponential
@@ -50,7 +50,7 @@ class _WithLaw:
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Sum(_WithLaw):
+class _SumOptions(_WithLaw):
     steps: int = 10
     level: float = 20.0
     lower: float | None = None
@@ -60,7 +60,7 @@ class _Sum(_WithLaw):
 
 
 @dataclass(frozen=True, kw_only=True)
-class _TwoSidedSum(_WithLaw):
+class _TwoSidedSumOptions(_WithLaw):
     law: str = "normal-minus-exponential"
     steps: int = 10
     level: float | None = None
@@ -71,7 +71,7 @@ class _TwoSidedSum(_WithLaw):
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Mean(_WithLaw):
+class _MeanOptions(_WithLaw):
     steps: int = 10
     level: float = 1.5
 
@@ -80,7 +80,7 @@ class _Mean(_WithLaw):
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Walk(_WithLaw):
+class _WalkOptions(_WithLaw):
     steps: int = 10
     level: float = 15.0
 
@@ -89,7 +89,7 @@ class _Walk(_WithLaw):
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Queue(_WithLaw):
+class _QueueOptions(_WithLaw):
     law: str = "exponential"
     level: float = 45.0
     queues: int = 10
@@ -105,7 +105,7 @@ class _Queue(_WithLaw):
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Example1:
+class _Example1Options:
     level: float = 4.0
     factor: float = 1.01
 
@@ -114,7 +114,7 @@ class _Example1:
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Example2(_Example1):
+class _Example2Options(_Example1Options):
     factor: float = 3.0
 
 
@@ -142,7 +142,7 @@ class _Faces:
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Box(_Faces):
+class _BoxOptions(_Faces):
     dim: int | None = None
 
     def build(self) -> Problem:
@@ -153,7 +153,7 @@ class _Box(_Faces):
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Polyhedron(_Faces):
+class _PolyhedronOptions(_Faces):
     matrix: str | None = None
 
     def build(self) -> Problem:
@@ -177,15 +177,17 @@ class NamedProblem:
 
 
 PROBLEMS = {
-    "box": NamedProblem("every element of a Gaussian vector lies between lower and upper", _Box),
-    "polyhedron": NamedProblem("every row of matrix times a Gaussian vector lies between lower and upper", _Polyhedron),
-    "sum": NamedProblem("a sum of independent steps reaches level, or falls to lower if that is given", _Sum),
-    "two-sided-sum": NamedProblem("a sum reaches level or -level; by default 1.5 for each step", _TwoSidedSum),
-    "mean": NamedProblem("the mean of independent steps reaches level", _Mean),
-    "walk": NamedProblem("a random walk reaches level within so many steps", _Walk),
-    "queue": NamedProblem("a customer spends level or longer in a line of queues", _Queue),
-    "example-1": NamedProblem("a normal reaches level or -factor * level, and both sides matter", _Example1),
-    "example-2": NamedProblem("the same, with the lower side too far away to matter", _Example2),
+    "box": NamedProblem("every element of a Gaussian vector lies between lower and upper", _BoxOptions),
+    "polyhedron": NamedProblem(
+        "every row of matrix times a Gaussian vector lies between lower and upper", _PolyhedronOptions
+    ),
+    "sum": NamedProblem("a sum of independent steps reaches level, or falls to lower if that is given", _SumOptions),
+    "two-sided-sum": NamedProblem("a sum reaches level or -level; by default 1.5 for each step", _TwoSidedSumOptions),
+    "mean": NamedProblem("the mean of independent steps reaches level", _MeanOptions),
+    "walk": NamedProblem("a random walk reaches level within so many steps", _WalkOptions),
+    "queue": NamedProblem("a customer spends level or longer in a line of queues", _QueueOptions),
+    "example-1": NamedProblem("a normal reaches level or -factor * level, and both sides matter", _Example1Options),
+    "example-2": NamedProblem("the same, with the lower side too far away to matter", _Example2Options),
 }
 
 

@@ -47,7 +47,7 @@ class GaussianPolyhedron(Benchmark):
         rows, dim = self.matrix.shape
         MATRIX_SIDE.check(max(rows, dim), "matrix has", "pose a smaller problem")
         law = STANDARD_NORMAL if covariance is None else Gaussian(covariance=covariance)
-        super().__init__(self._score, law, dim)
+        self._define(law, dim)
         self.covariance = np.eye(dim) if covariance is None else numbers("covariance", covariance)
         self.mean = _vector("mean", numbers("mean", mean), dim)
         self.lower = _vector("lower", numbers("lower", lower, infinite=True), rows)
@@ -65,7 +65,7 @@ class GaussianPolyhedron(Benchmark):
         self._readout = (self.matrix / deviations[:, None]).T
         self.cost = dim * (dim + rows)
 
-    def _score(self, x: Tensor) -> Tensor:
+    def score(self, x: Tensor) -> Tensor:
         heights = x @ to_tensor(self._readout, x.device)
         low, high = (to_tensor(bound.clip(-_FAR, _FAR), x.device) for bound in (self.low, self.high))
         return torch.minimum(heights - low, high - heights).amin(1)
@@ -73,9 +73,6 @@ class GaussianPolyhedron(Benchmark):
     @cached_property
     def log_exact(self) -> float | None:
         return log_box(self.low, self.high, self.faces @ self.faces.T)
-
-    def _specialist_names(self) -> tuple[str, ...]:
-        return ("minimax",)
 
     def dominating_tilts(self, count: int, ratio: float | None) -> Array | None:
         """A convex event has one dominating point."""

@@ -12,7 +12,7 @@ import torch
 from scipy.special import logsumexp, ndtri
 from torch import Tensor
 
-from nnrare.laws import STANDARD_NORMAL, Pareto, as_law
+from nnrare.laws import STANDARD_NORMAL, as_law
 from nnrare.laws.base import positive
 from nnrare.laws.exponential import Exponential
 from nnrare.problems.benchmark import Benchmark
@@ -62,7 +62,7 @@ class TandemQueue(Benchmark):
             raise InputError(
                 f"{self.service.spec} gives negative service times; use an uncentred exponential or Pareto"
             )
-        super().__init__(self._score, STANDARD_NORMAL, self.services + 2 * self.customers - 1)
+        self._define(STANDARD_NORMAL, self.services + 2 * self.customers - 1)
         self.cost = _ELEMENT_COST * self.services
 
     @property
@@ -86,7 +86,7 @@ class TandemQueue(Benchmark):
         arrivals = torch.cat([z.new_zeros(len(z), 1), self.gap.from_normal(gaps)], 1).cumsum(1)
         return times, route[:, None] > to_tensor(self.route_heights[:, None], z.device), arrivals
 
-    def _score(self, z: Tensor) -> Tensor:
+    def score(self, z: Tensor) -> Tensor:
         times, visits, arrivals = self.schedule(z)
         now = arrivals
         for work, visiting in zip((times * visits).unbind(1), visits.unbind(1), strict=True):
@@ -95,11 +95,6 @@ class TandemQueue(Benchmark):
             leaving = served + (now * visiting - (served - work)).cummax(1).values
             now = torch.where(visiting, leaving, now)
         return now - arrivals - self.level
-
-    def _specialist_names(self) -> tuple[str, ...]:
-        if isinstance(self.service, Exponential):
-            return ("critical-path",)
-        return ("long-service",) if isinstance(self.service, Pareto) else ()
 
     @cached_property
     def log_exact(self) -> float | None:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nnrare.laws import STANDARD_NORMAL, Pareto
+from nnrare.laws import STANDARD_NORMAL
 from nnrare.laws.base import positive
 from nnrare.points.rate_function import RatePoint, Region, dominating_set
 from nnrare.problems.benchmark import Benchmark
@@ -26,11 +26,11 @@ class Steps(Benchmark, ABC):
 
     def __init__(self, law: Any, steps: int, level: float) -> None:
         self.steps, self.level = whole("steps", steps, _MOST_STEPS), finite("level", level)
-        super().__init__(self._score, law, self.steps)
+        self._define(law, self.steps)
         self.cost = self.steps
 
     @abstractmethod
-    def _score(self, x: Tensor) -> Tensor: ...
+    def score(self, x: Tensor) -> Tensor: ...
 
     @abstractmethod
     def regions(self) -> list[Region]:
@@ -59,7 +59,7 @@ class Sum(Steps):
         if self.lower is not None and self.lower >= self.level:
             raise InputError(f"lower ({lower}) must be under level ({level}), or else every sum fails")
 
-    def _score(self, x: Tensor) -> Tensor:
+    def score(self, x: Tensor) -> Tensor:
         total = x.sum(1)
         return total - self.level if self.lower is None else torch.stack([total - self.level, self.lower - total], 1)
 
@@ -70,11 +70,6 @@ class Sum(Steps):
 
     def regions(self) -> list[Region]:
         return [Region(np.full((1, self.steps), float(sign)), np.array([sign * level])) for sign, level in self.sides]
-
-    def _specialist_names(self) -> tuple[str, ...]:
-        if isinstance(self.law, Pareto):
-            return ("asmussen-kroese",) if self.lower is None else ()
-        return ("glasserman-wang",) if self.dominating_set(1) else ()
 
     @cached_property
     def log_exact(self) -> float | None:
@@ -89,7 +84,7 @@ class SampleMean(Sum):
         super().__init__(law, steps, level)
         self.sum_level = self.level * self.steps
 
-    def _score(self, x: Tensor) -> Tensor:
+    def score(self, x: Tensor) -> Tensor:
         return x.mean(1) - self.level
 
 
@@ -110,7 +105,7 @@ class WalkMaximum(Steps):
     def __init__(self, law: Any, steps: int, level: float) -> None:
         super().__init__(law, steps, positive("level", level))
 
-    def _score(self, x: Tensor) -> Tensor:
+    def score(self, x: Tensor) -> Tensor:
         return x.cumsum(1) - self.level
 
     def regions(self) -> list[Region]:

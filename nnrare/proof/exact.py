@@ -24,7 +24,7 @@ from nnrare.search.local import Surface, local_points
 from nnrare.support.arrays import Array
 
 if TYPE_CHECKING:
-    from nnrare.proof.program import Program
+    from nnrare.proof.program import MixedIntegerProgram
 
 #: The default budget of a search in multiply-adds: a few minutes of one core.
 DEFAULT_WORK = 5e12
@@ -53,7 +53,7 @@ _RESTARTS = 12
 
 
 @dataclass(frozen=True)
-class Found:
+class FoundPoints:
     """Points in order of distance.
 
     Attributes:
@@ -83,13 +83,22 @@ class Cover:
     work: float
 
 
+class _Clock:
+    """Trees outlive a run, and go by the clock of whichever is using them."""
+
+    seconds_left: Callable[[], float]
+
+    def __call__(self) -> float:
+        return self.seconds_left()
+
+
 class ExactSearch:
     """Nothing here depends on the noise level or on the order of calls, so that one search can serve many."""
 
     def __init__(self, network: DenseNetwork) -> None:
         self.network = network
         self._balls: dict[int, tuple[Tree, HalfSpaces, list[Cover]]] = {}
-        self._seconds_left: Callable[[], float] = lambda: math.inf
+        self._clock = _Clock()
 
     @cached_property
     def wrong(self) -> Point | None:
@@ -137,14 +146,14 @@ class ExactSearch:
         work: float = DEFAULT_WORK,
         radius: float | None = None,
         progress: Progress | None = None,
-    ) -> Found:
+    ) -> FoundPoints:
         """Up to `count` points, ending before the first whose squared distance is over `ratio` times the last one's.
 
         Args:
             radius: the first ball's, in place of the local search's distance.
         """
         if self.wrong:
-            return Found([self.wrong], 0.0, True)
+            return FoundPoints([self.wrong], 0.0, True)
         points: list[Point] = []
         excess = min(_CROWDING / max(self._switching, 1), _MOST_EXCESS) * min((count - 1) / _MANY_POINTS, 1)
         # Narrowing repays a ball that is even a percent smaller.
@@ -162,21 +171,21 @@ class ExactSearch:
                 if search.finished:
                     break
                 if not seconds_left() or search.work > work:
-                    return Found(points, proved, False)
+                    return FoundPoints(points, proved, False)
                 search.step()
             work -= search.work
             if proved < radius * (1 - TOLERANCE) or not seconds_left():
-                return Found(points, proved, False)
+                return FoundPoints(points, proved, False)
             if radius > _FARTHEST * (points[0].distance if points else _FARTHEST * self.first_radius):
-                return Found(points, proved, True)
+                return FoundPoints(points, proved, True)
             radius = _next_radius(points, radius, excess)
 
     def cover(self, ball: int, copy: int, seconds_left: Callable[[], float]) -> Cover:
         """The cover of the `ball`-th ball, after `_FIRST_COPY * 2**copy` nodes or when its tree is finished."""
-        self._seconds_left = seconds_left
+        self._clock.seconds_left = seconds_left
         if ball not in self._balls:
             relaxation, escapes = relax(self.network, self.first_radius * _COVER_GROWTH**ball)
-            self._balls[ball] = Tree(self.network, relaxation, [], lambda: self._seconds_left()), escapes, []
+            self._balls[ball] = Tree(self.network, relaxation, [], self._clock), escapes, []
         tree, escapes, copies = self._balls[ball]
         while len(copies) <= copy:
             while not tree.finished and tree.nodes < _FIRST_COPY * 2 ** len(copies) and seconds_left():
@@ -185,6 +194,7 @@ class ExactSearch:
             copies.append(Cover(tree.cover(), escapes, nearest, tree.finished, tree.work))
         if not seconds_left():
             del self._balls[ball]  # cut short by the clock, so not what another noise level would get
+        del self._clock.seconds_left  # it refers to the run, which must not live as long as this search
         return copies[copy]
 
     def first_cover_work(self) -> float:
@@ -202,20 +212,20 @@ class ExactSearch:
         return sum(int(layer.switching.sum()) for layer in ball_bounds(self.network, self.first_radius)[:-1])
 
 
-def _solver(name: str, relaxation: Relaxation) -> "type[Tree] | type[NarrowedTree] | type[Program]":
+def _solver(name: str, relaxation: Relaxation) -> "type[Tree] | type[NarrowedTree] | type[MixedIntegerProgram]":
     if name == "tree":
         return NarrowedTree if relaxation.size > _MOST_UNNARROWED else Tree
-    from nnrare.proof.program import Program  # cvxpy takes a second to import
+    from nnrare.proof.program import MixedIntegerProgram  # cvxpy takes a second to import
 
-    return Program
+    return MixedIntegerProgram
 
 
-def _end(points: list[Point], proved: float, count: int, ratio: float | None) -> Found | None:
+def _end(points: list[Point], proved: float, count: int, ratio: float | None) -> FoundPoints | None:
     """The result, if the count or the ratio rule ends the search here."""
     following = [point.distance for point in points[1:]] + [proved]
     for kept, (point, distance) in enumerate(zip(points, following, strict=False), 1):
         if kept == count or (ratio is not None and distance**2 > ratio * point.distance**2):
-            return Found(points[:kept], max(distance, point.distance), True)
+            return FoundPoints(points[:kept], max(distance, point.distance), True)
     return None
 
 

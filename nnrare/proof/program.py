@@ -18,7 +18,7 @@ from nnrare.proof.scip import TimedScip
 _FEASIBILITY = (1e-6, 1e-9)
 
 
-class Program:
+class MixedIntegerProgram:
     """The search within one ball, after some earlier points. It offers what `Tree` does, a whole point at a step."""
 
     def __init__(

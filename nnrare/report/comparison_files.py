@@ -14,8 +14,8 @@ from matplotlib.ticker import NullFormatter
 from nnrare.report.canvas import BLUE, FIGURE_SUFFIXES, RED, canvas
 from nnrare.report.comparison import heading
 from nnrare.stats.normal import two_sided
-from nnrare.study.files.export import inert
-from nnrare.study.files.overwriting import require_no_input
+from nnrare.study.export import inert
+from nnrare.study.overwriting import require_no_input
 from nnrare.support.errors import InputError
 from nnrare.support.writing import replacing
 

@@ -20,7 +20,7 @@ from nnrare.core.result import STATUS_MEANINGS
 from nnrare.report import phrases, plots, text
 from nnrare.report.headline import headline
 from nnrare.report.panels import panels, telling_features
-from nnrare.study.files.overwriting import require_no_input
+from nnrare.study.overwriting import require_no_input
 from nnrare.study.results import Results
 from nnrare.study.rows import STANDINGS, Row
 from nnrare.support.errors import InputError

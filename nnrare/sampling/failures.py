@@ -31,7 +31,7 @@ class Portrait:
             return
         self._log_total = float(np.logaddexp(self._log_total, log_batch))
         share, weights = math.exp(log_batch - self._log_total), np.exp(log_weights - log_batch)
-        values = self._problem.own_values(x)
+        values = self._problem.posed.examples(self._problem.own_values(x))
         by_branch = np.bincount(margins.argmax(1).cpu().numpy(), weights, margins.shape[1])
         self._shares = (1 - share) * self._shares + share * by_branch
         self._mean = (1 - share) * self._mean + share * to_array(to_tensor(weights, x.device, values.dtype) @ values)

@@ -16,26 +16,27 @@ import scipy
 import torch
 
 from nnrare import __version__
-from nnrare.api import make_settings
-from nnrare.audits.subject import checked_clip
+from nnrare.audits.pipeline import checked_clip
+from nnrare.audits.solve import check_limit
 from nnrare.audits.task.check import check_preprocessing
 from nnrare.core.run import Progress
-from nnrare.core.settings import DEFAULT_RTOL, Settings
+from nnrare.core.settings import DEFAULT_RTOL, Settings, make_settings
 from nnrare.datasets import Dataset, flat_normalization
 from nnrare.estimators import Estimator, parse_method
-from nnrare.laws import as_law
 from nnrare.networks import prepare
-from nnrare.study.auditor import Auditor, Outcome, Plan, Task, failed
-from nnrare.study.cluster.place import Place
-from nnrare.study.files.overwriting import require_no_input
+from nnrare.perturbations import as_perturbation
+from nnrare.study.auditor import AuditPlan, Task, TaskResult, audit_inputs, failed
+from nnrare.study.cluster.workers import Workers
 from nnrare.study.files.store import Store, open_store
 from nnrare.study.gate import Gate
 from nnrare.study.header import Header
 from nnrare.study.origins import Model, as_data, as_model, full_paths
+from nnrare.study.overwriting import require_no_input
 from nnrare.study.results import Results
 from nnrare.study.rows import Row
 from nnrare.study.selection import Selection, select, selection_text
 from nnrare.support.errors import InputError, NnrareWarning
+from nnrare.support.text import RESULTS_STAGE
 
 # A method that has refused this many inputs and served none does not suit the model or the noise.
 _REFUSALS = 3
@@ -86,7 +87,7 @@ def audit_dataset(
         method=method,
         settings=make_settings(settings),
         gate=gate,
-        place=Place(workers=workers, scheduler=scheduler),
+        place=Workers(workers=workers, scheduler=scheduler),
         paths=paths,
     )
     for warning in audit.accuracy.warnings:
@@ -110,14 +111,14 @@ class Audit:
         method: str | Estimator,
         settings: Settings,
         gate: Gate | None,
-        place: Place,
+        place: Workers,
         paths: dict[str, str],
     ) -> None:
         self.model, self.data, self.data_name, self.place = model, data, data_name, place
         self._paths = paths
         self.indices = select(index, len(data), len(noises))
-        self.plan = Plan(
-            laws={law.spec: law for law in map(as_law, noises)},
+        self.plan = AuditPlan(
+            noises={each.spec: each for each in map(as_perturbation, noises)},
             estimator=parse_method(method),
             settings=settings,
             clip=None if clip is None else checked_clip(clip),
@@ -137,16 +138,17 @@ class Audit:
 
     def _check_plan(self) -> None:
         plan = self.plan
-        if not plan.laws:
+        if not plan.noises:
             raise InputError("give at least one noise, such as gaussian:0.1")
         if not isinstance(plan.gate, Gate | None):
             raise InputError(f"gate must be an nnrare.Gate, such as Gate(1e-6), not {plan.gate!r}")
-        if plan.settings.limit is not None and (plan.gate or plan.estimator.name != "auto"):
-            raise InputError("limit works only with the method auto, and a gate sets it for itself; leave it out")
+        if plan.settings.limit is not None and plan.gate:
+            raise InputError("a gate sets the limit for itself; leave limit out")
+        check_limit(plan.estimator, plan.settings)
         values = math.prod(self.data.shape)
         plan.settings.check_batch(values)
-        for law in plan.laws.values():
-            law.check(values)
+        for perturbation in plan.noises.values():
+            perturbation.dim(self.data.shape)
         flat_normalization(plan.normalize, self.data.shape)
         # Data that must be downloaded fails here, once, and not for each input.
         self.data.label(max(self.indices))
@@ -188,7 +190,12 @@ class Audit:
         return results
 
     def _collect(
-        self, outcomes: Iterator[Outcome], count: int, results: Results, store: Store | None, progress: Progress | None
+        self,
+        outcomes: Iterator[TaskResult],
+        count: int,
+        results: Results,
+        store: Store | None,
+        progress: Progress | None,
     ) -> None:
         total, single = len(self.indices) * len(results.noises), len(self.indices) == 1
         served, refusals = {row.noise for row in results if not row.error}, Counter[str]()
@@ -210,16 +217,16 @@ class Audit:
             if store and not repeated:
                 store.append({**record, "pictures": outcome.pictures} if pictured else record)
             if progress and not single:
-                progress("results", done, total)
+                progress(RESULTS_STAGE, done, total)
 
     def _outcomes(
         self, pending: dict[int, tuple[str, ...]], client: Any, kind: str, progress: Progress | None
-    ) -> Generator[Outcome, None, None]:
-        unreadable: list[Outcome] = []
+    ) -> Generator[TaskResult, None, None]:
+        unreadable: list[TaskResult] = []
         tasks = self._tasks(pending, unreadable)
         if self.place.here:
             inner = progress if len(self.indices) == 1 else None
-            outcomes = Auditor(self.network, self.plan).audit(tasks, inner)
+            outcomes = audit_inputs(self.network, self.plan, tasks, inner)
         else:
             outcomes = self.place.on_workers(self.model, self.data.shape, self.plan, tasks, len(pending), client, kind)
         with closing(outcomes):
@@ -228,7 +235,7 @@ class Audit:
                 unreadable.clear()
         yield from unreadable
 
-    def _tasks(self, pending: dict[int, tuple[str, ...]], unreadable: list[Outcome]) -> Iterator[Task]:
+    def _tasks(self, pending: dict[int, tuple[str, ...]], unreadable: list[TaskResult]) -> Iterator[Task]:
         for index, noises in pending.items():
             label = self.data.label(index)
             try:
@@ -260,7 +267,7 @@ class Audit:
                 "class_names": data.class_names,
             },
             inputs=selection_text(self.indices),
-            noises=list(plan.laws),
+            noises=list(plan.noises),
             settings=settings,
             gate=plan.gate,
             environment={

@@ -16,7 +16,7 @@ _LOOSEST, _TIGHTEST = 0.5, 0.005
 
 
 @dataclass
-class Bracket:
+class ScaleBracket:
     """What is known so far: `low` is under the limit, `high` is over it, and probes between them settled nothing."""
 
     limit: float

@@ -12,13 +12,16 @@ from typing import Any
 
 from torch import nn
 
-from nnrare.api import make_subject
+from nnrare.audits.input import audited_input
+from nnrare.audits.problems import pose
 from nnrare.audits.solve import solve
+from nnrare.core.printing import report
 from nnrare.core.problem import Problem
 from nnrare.core.result import Estimate
 from nnrare.core.run import Progress
 from nnrare.core.settings import Settings
 from nnrare.estimators import METHODS, Estimator, parse_method
+from nnrare.estimators.auto.route import Auto
 from nnrare.stats.normal import two_sided
 from nnrare.study.comparison_scores import Disagreement, Reference, Score, disagreements
 from nnrare.study.rows import SIGNABLE
@@ -87,14 +90,10 @@ class Comparison:
 
     def save(self, path: str | Path) -> None:
         """Write the table (.csv), everything (.json) or the figure (.png, .svg, .pdf)."""
-        from nnrare.report.comparison_files import save_comparison
-
-        save_comparison(self, Path(path).expanduser())
+        report().save_comparison(self, Path(path).expanduser())
 
     def __repr__(self) -> str:
-        from nnrare.report.comparison import describe_comparison
-
-        return describe_comparison(self)
+        return report().describe_comparison(self)
 
 
 def compare(
@@ -183,7 +182,7 @@ def without_sign_off(comparison: Comparison, doubts: Sequence[str]) -> Compariso
 def _estimators(methods: Sequence[str | Estimator] | None) -> dict[str, Estimator]:
     """Each estimator under the name that the table gives it."""
     if methods is None:
-        methods = [name for name in METHODS if name != "auto"]
+        methods = [name for name in METHODS if name != Auto.name]
     chosen = [methods] if isinstance(methods, str) else list(methods)
     named = {method.strip() if isinstance(method, str) else repr(method): parse_method(method) for method in chosen}
     if not chosen or len(named) < len(chosen):
@@ -216,8 +215,8 @@ def _maker(
         return lambda: copy.copy(target)
     if not isinstance(target, nn.Module) or x is None or noise is None:
         raise InputError("compare takes an nnrare.Problem, or a torch.nn.Module with an input and a noise")
-    first = make_subject(target, x, device, **options)
-    return lambda: first.through(first.network).problem(noise, seconds)
+    first = audited_input(target, x, device, **options)
+    return lambda: pose(first.through(first.network), noise, seconds)
 
 
 def _reference(

@@ -22,8 +22,10 @@ from typing import Any
 from nnrare.core.problem import Problem
 from nnrare.core.result import Estimate
 from nnrare.core.settings import DEFAULT_RTOL
-from nnrare.study.probing import Prober
+from nnrare.estimators import Estimator
+from nnrare.estimators.auto.route import Auto
 from nnrare.study.rows import SIGNABLE, Row
+from nnrare.study.shared_budget import SharedBudget
 from nnrare.support.errors import InputError
 
 # Each stage costs about ten times the one before, so the earlier ones add little.
@@ -71,9 +73,11 @@ class Gate:
         return max(1 / inputs, _MARKOV_SHARE) if self.mean else 1 / (self.allowed(inputs) + 1)
 
 
-def estimate_for_gate(problem: Problem, prober: Prober, gate: Gate, inputs: int, key: tuple[object, ...]) -> Estimate:
+def estimate_for_gate(
+    problem: Problem, budget: SharedBudget, gate: Gate, inputs: int, key: tuple[object, ...]
+) -> Estimate:
     """An estimate that is as precise as the gate needs for one of this many inputs, and no more."""
-    settings = prober.settings
+    settings = budget.settings
     final = settings.rtol or DEFAULT_RTOL
     stages = [None] if settings.samples else [*(rtol for rtol in _LOOSE_RTOLS if rtol > 1.5 * final), final]
     error = (1 - settings.confidence) * gate.error_share(inputs) / len(stages)
@@ -81,19 +85,19 @@ def estimate_for_gate(problem: Problem, prober: Prober, gate: Gate, inputs: int,
     negligible = gate.limit * final if gate.mean else gate.limit
     best = None
     for stage, rtol in enumerate(stages):
-        estimate = prober.probe(problem, (*key, "gate", stage), rtol=rtol, error=error, limit=negligible)
+        estimate = budget.probe(problem, (*key, "gate", stage), rtol=rtol, error=error, limit=negligible)
         # The budget may cut a stage short, and then the one before says more.
         if best is None or estimate.status == "unreliable" or _width(estimate) <= _width(best):
             best = estimate
         # A bare bound, or an interval far wider than was asked for, will be no better at a tighter rtol.
         bare = estimate.log_probability == -math.inf
         fell_short = bare or (stage > 0 and estimate.relative_half_width > 2 * (rtol or math.inf))
-        if fell_short or prober.exhausted or _settled(estimate, gate, inputs, negligible, prober.estimator.name):
+        if fell_short or budget.exhausted or _settled(estimate, gate, inputs, negligible, budget.estimator):
             break
     assert best is not None
     details = {**best.details, "gate_stages": stage + 1}
     return replace(
-        best, confidence=settings.confidence, evaluations=prober.evaluations, seconds=prober.seconds, details=details
+        best, confidence=settings.confidence, evaluations=budget.evaluations, seconds=budget.seconds, details=details
     )
 
 
@@ -101,7 +105,7 @@ def _width(estimate: Estimate) -> tuple[bool, float]:
     return estimate.status not in SIGNABLE, estimate.interval[1] - estimate.interval[0]
 
 
-def _settled(estimate: Estimate, gate: Gate, inputs: int, negligible: float, method: str) -> bool:
+def _settled(estimate: Estimate, gate: Gate, inputs: int, negligible: float, estimator: Estimator) -> bool:
     low, high = estimate.interval
     # Running again until the diagnostics happen to pass would defeat them.
     if estimate.status == "unreliable" or (gate.exclude_wrong and estimate.wrong_without_noise):
@@ -110,7 +114,7 @@ def _settled(estimate: Estimate, gate: Gate, inputs: int, negligible: float, met
         return True
     # Only auto can earn a better status by working harder.
     fits = high - low <= negligible if gate.mean else high < gate.limit
-    return fits and (estimate.status in SIGNABLE or method != "auto")
+    return fits and (estimate.status in SIGNABLE or not isinstance(estimator, Auto))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,10 +8,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from nnrare.study.files.export import write_csv
-from nnrare.study.files.overwriting import require_no_input
+from nnrare.core.printing import report
+from nnrare.study.export import write_csv
 from nnrare.study.gate import Verdict, judge
 from nnrare.study.header import FORMAT, Header
+from nnrare.study.overwriting import require_no_input
 from nnrare.study.pictures import Pictures
 from nnrare.study.rows import Row, worst_first
 from nnrare.study.summary import WORST, Summary, at_risk, summarize
@@ -130,9 +131,7 @@ class Results:
         return f"Results({len(self.indices)} inputs at {', '.join(self.noises)})"
 
     def __str__(self) -> str:
-        from nnrare.report.audit_text import describe_audit
-
-        return describe_audit(self)
+        return report().describe_audit(self)
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(str(self))}</pre>"

@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 from scipy.stats import poisson
 
+from nnrare.core.printing import report
 from nnrare.core.result import Estimate
 from nnrare.core.settings import Settings
 from nnrare.estimators.pot import extrapolate
 from nnrare.stats.codes import Code, find_codes
 from nnrare.stats.gpd import NoFit, TailFit
 from nnrare.stats.peaks import Peaks, ThresholdRule
+from nnrare.study.overwriting import require_no_input
 from nnrare.support.arrays import Array
 from nnrare.support.checks import numbers, whole
 from nnrare.support.counts import MOST_LEVELS
@@ -49,16 +51,11 @@ class Tail:
 
     def plot(self, path: str | Path) -> None:
         """Save the fitted tail, the mean-residual plot and the threshold-stability plot as one figure."""
-        from nnrare.report.tails import save_tail_figure
-        from nnrare.study.files.overwriting import require_no_input
-
         require_no_input(Path(path).expanduser(), [])
-        save_tail_figure(self, Path(path).expanduser())
+        report().save_tail_figure(self, Path(path).expanduser())
 
     def __str__(self) -> str:
-        from nnrare.report.tails import describe_tail
-
-        return describe_tail(self)
+        return report().describe_tail(self)
 
 
 def fit_tail(

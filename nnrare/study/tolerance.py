@@ -15,20 +15,21 @@ from typing import Any
 
 from torch import nn
 
-from nnrare.api import make_settings, make_subject, task_doubts
-from nnrare.audits.subject import Subject
+from nnrare.audits.input import AuditedInput, audited_input
+from nnrare.audits.problems import pose
+from nnrare.core.printing import report
 from nnrare.core.result import Estimate
 from nnrare.core.run import Progress
-from nnrare.core.settings import Settings
+from nnrare.core.settings import Settings, make_settings
 from nnrare.datasets import Dataset
 from nnrare.estimators import Estimator, parse_method
 from nnrare.laws import Gaussian, Law, Pareto, Uniform, as_law
 from nnrare.networks import Network
-from nnrare.study.bracketing import Bracket
-from nnrare.study.garbage import Sweeper
-from nnrare.study.probing import Prober
+from nnrare.study.bracketing import ScaleBracket
 from nnrare.study.rows import STANDINGS
+from nnrare.study.shared_budget import SharedBudget
 from nnrare.support.errors import InputError
+from nnrare.support.text import INPUTS_STAGE
 
 DEFAULT_RTOL = 0.02
 
@@ -80,13 +81,11 @@ class Tolerance:
         return {**vars(self), "interval": ends, "warnings": list(self.warnings), "probes": probes}
 
     def __str__(self) -> str:
-        from nnrare.report.tolerance_text import describe_tolerance
-
-        return describe_tolerance(self)
+        return report().describe_tolerance(self)
 
 
 @dataclass(frozen=True)
-class Family:
+class NoiseFamily:
     """Noise laws that differ only in scale, and the scale to start from."""
 
     name: str
@@ -94,7 +93,7 @@ class Family:
     start: float
 
     @classmethod
-    def of(cls, noise: Any) -> "Family":
+    def of(cls, noise: Any) -> "NoiseFamily":
         bare = isinstance(noise, str) and noise.strip().lower() in ("gaussian", "uniform")
         law = as_law(f"{noise}:{_START}" if bare else noise)
         if isinstance(law, Gaussian) and law.isotropic:
@@ -127,18 +126,18 @@ def tolerance(
             `max_evaluations` cover the whole search.
     """
     started = time.perf_counter()
-    options, estimator, family = make_settings(settings), parse_method(method), Family.of(noise)
-    subject = make_subject(model, x, options.device, label=label, clip=clip, normalize=normalize)
-    options.check_batch(len(subject.x))
-    found = find_tolerance(subject, family, probability, estimator, options, progress=progress, started=started)
-    return found.doubted(*task_doubts(subject))
+    options, estimator, family = make_settings(settings), parse_method(method), NoiseFamily.of(noise)
+    audited = audited_input(model, x, options.device, label=label, clip=clip, normalize=normalize)
+    options.check_batch(audited.network.features)
+    found = find_tolerance(audited, family, probability, estimator, options, progress=progress, started=started)
+    return found.doubted(*audited.task_doubts)
 
 
 def find_tolerances(
     network: Network,
     data: Dataset,
     indices: Sequence[int],
-    families: Sequence[Family],
+    families: Sequence[NoiseFamily],
     limit: float,
     estimator: Estimator,
     settings: Settings,
@@ -148,25 +147,23 @@ def find_tolerances(
 ) -> Iterator[Tolerance]:
     """The tolerance of each of these inputs, for each family."""
 
-    def subject(index: int) -> Subject:
-        return Subject(network, data.exact(index), label=data.label(index), **preprocessing)
+    def audited(index: int) -> AuditedInput:
+        return AuditedInput(network, data.exact(index), label=data.label(index), **preprocessing)
 
     # Nothing is saved on the way, so a bad input must show itself before the work starts.
     for index in indices:
-        subject(index)
-    sweeper = Sweeper()
+        audited(index)
     for done, index in enumerate(indices, 1):
-        sweeper.sweep_if_due()
-        inner, each = progress if len(indices) == 1 else None, subject(index)
+        inner, each = progress if len(indices) == 1 else None, audited(index)
         for family in families:
             yield find_tolerance(each, family, limit, estimator, settings, index=index, progress=inner)
         if not inner:
-            progress("inputs", done, len(indices))
+            progress(INPUTS_STAGE, done, len(indices))
 
 
 def find_tolerance(
-    subject: Subject,
-    family: Family,
+    audited: AuditedInput,
+    family: NoiseFamily,
     limit: float,
     estimator: Estimator,
     settings: Settings,
@@ -180,20 +177,23 @@ def find_tolerance(
     if settings.samples is not None or settings.limit is not None:
         raise InputError("the search sets samples and limit for each of its estimates; give rtol instead")
     facts: dict[str, Any] = {"noise": family.name, "probability": limit, "confidence": settings.confidence}
-    facts |= {"label": subject.label, "index": index}
-    if subject.wrong:
+    facts |= {"label": audited.label, "index": index}
+    if audited.wrong:
         warning = "the input is wrong without noise, so it tolerates none"
         return Tolerance(scale=0.0, interval=(0.0, 0.0), status="guaranteed", warnings=(warning,), **facts)
-    bracket = Bracket(limit, family.start, settings.rtol or DEFAULT_RTOL)
-    prober, error = Prober(estimator, settings, started or time.perf_counter()), (1 - settings.confidence) / _PROBES
+    bracket = ScaleBracket(limit, family.start, settings.rtol or DEFAULT_RTOL)
+    budget, error = (
+        SharedBudget(estimator, settings, started or time.perf_counter()),
+        (1 - settings.confidence) / _PROBES,
+    )
     for number in range(_PROBES):
-        if prober.exhausted or not (step := bracket.next_step()):
+        if budget.exhausted or not (step := bracket.next_step()):
             break
         scale, rtol = step
         law = family.at(scale)
         key = (index, law.spec, "tolerance", number)
         bracket.add(
-            scale, prober.probe(subject.problem(law, settings.max_seconds), key, rtol=rtol, error=error, limit=limit)
+            scale, budget.probe(pose(audited, law, settings.max_seconds), key, rtol=rtol, error=error, limit=limit)
         )
         if progress:
             progress("scales tried", number + 1, None)
@@ -203,8 +203,8 @@ def find_tolerance(
         interval=(bracket.low, bracket.high),
         status=max(statuses, key=STANDINGS.index, default="unreliable"),
         warnings=tuple(bracket.warnings()),
-        evaluations=prober.evaluations,
-        seconds=prober.seconds,
+        evaluations=budget.evaluations,
+        seconds=budget.seconds,
         probes=dict(sorted(bracket.probes.items())),
         **facts,
     )

@@ -2,6 +2,9 @@
 
 from collections.abc import Iterable, Sequence
 
+#: The stages of progress that count through a whole job, and not through one estimate.
+OVERALL_STAGES = RESULTS_STAGE, INPUTS_STAGE = "results", "inputs"
+
 _HEADING_WIDTH = 16
 # Enough for a shape mismatch or a missing name, and short enough to leave the remedy in sight.
 _LONGEST_CAUSE = 200

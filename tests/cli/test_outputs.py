@@ -16,7 +16,7 @@ from safetensors.torch import save_file
 
 import nnrare
 from nnrare.cli import main
-from nnrare.study.files.overwriting import require_no_input
+from nnrare.study.overwriting import require_no_input
 from nnrare.support.bundled import DEFAULT_MODEL
 from tests.study.planes import plane
 
@@ -128,7 +128,7 @@ def test_a_failed_write_keeps_the_previous_file(monkeypatch, capfd):
     def full(cell):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr("nnrare.study.files.export.inert", full)
+    monkeypatch.setattr("nnrare.study.export.inert", full)
     before = contents()
     assert main([*AUDIT.split(), "--csv", "c.csv"]) == 2
     assert contents() == before

@@ -5,7 +5,8 @@ import torch
 from scipy import integrate, stats
 
 import nnrare
-from nnrare.api import make_subject
+from nnrare.audits.input import audited_input
+from nnrare.audits.problems import pose
 from nnrare.audits.solve import solve
 from nnrare.core.result import Estimate
 from nnrare.core.settings import Settings
@@ -102,13 +103,13 @@ def test_a_high_limit_is_cleared_by_a_short_crude_run():
 
 def test_noise_levels_share_a_search_without_changing_each_other():
     model, x, auto = nnrare.load_model(), nnrare.load_data().input(0), parse_method("auto")
-    shared = make_subject(model, x, "cpu")
+    shared = audited_input(model, x, "cpu")
     together = [
-        solve(shared.problem(noise), auto, Settings(device="cpu")) for noise in ("gaussian:0.12", "gaussian:0.06")
+        solve(pose(shared, noise), auto, Settings(device="cpu")) for noise in ("gaussian:0.12", "gaussian:0.06")
     ]
-    assert together[1] == solve(make_subject(model, x, "cpu").problem("gaussian:0.06"), auto, Settings(device="cpu"))
+    assert together[1] == solve(pose(audited_input(model, x, "cpu"), "gaussian:0.06"), auto, Settings(device="cpu"))
     assert [result.status for result in together] == ["guaranteed"] * 2
-    assert shared.problem("gaussian:0.12").exact_search[0] is shared.problem("gaussian:0.06").exact_search[0]
+    assert pose(shared, "gaussian:0.12").exact_search[0] is pose(shared, "gaussian:0.06").exact_search[0]
 
 
 @pytest.mark.parametrize("index", range(4))

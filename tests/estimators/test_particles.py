@@ -27,7 +27,7 @@ CPU = torch.device("cpu")
 def started(score, dim, **settings):
     problem = nnrare.Problem(score, nnrare.Gaussian(1.0), dim)
     run = Run(problem, Settings(device="cpu", **settings))
-    problem.prepare(run)
+    problem.place(run.device)
     return problem, run
 
 

@@ -5,7 +5,8 @@ import pytest
 import torch
 from scipy import stats
 
-from nnrare.api import make_subject
+from nnrare.audits.input import audited_input
+from nnrare.audits.problems import pose
 from nnrare.core.run import Run
 from nnrare.core.settings import Settings
 from nnrare.estimators.annealing import AnnealedRuns
@@ -44,7 +45,7 @@ def test_intervals_cover_under_the_stopping_rule(method, settings):
 @pytest.mark.parametrize("kind", [TemperedRuns, SubsetRuns, AnnealedRuns, CooledRuns])
 def test_particle_intervals_cover_under_the_stopping_rule(kind):
     """Twenty seeds share each scouting run, which costs as much as the estimate and must not affect its coverage."""
-    problem, results = make_subject(plane(5), torch.zeros(2), "cpu", label=0).problem("gaussian:1"), []
+    problem, results = pose(audited_input(plane(5), torch.zeros(2), "cpu", label=0), "gaussian:1"), []
     for seed in range(SEEDS):
         run = Run(problem, Settings(seed=seed, rtol=0.3, device="cpu"))
         if seed % 20 == 0:

@@ -8,7 +8,8 @@ import pytest
 import torch
 
 import nnrare
-from nnrare.api import make_subject
+from nnrare.audits.input import audited_input
+from nnrare.audits.problems import pose
 from nnrare.estimators import METHODS, parse_method
 from nnrare.problems import parse_problem
 from nnrare.proof.exact import ExactSearch
@@ -60,7 +61,7 @@ def home(method, model=None):
         return parse_problem(_HOMES[name])
     noise = "pareto:0.3,3" if name == "big-jump" else "gaussian:1"
     model = model or plane(3)
-    return make_subject(model, torch.zeros(model[0].in_features), "cpu", label=0).problem(noise)
+    return pose(audited_input(model, torch.zeros(model[0].in_features), "cpu", label=0), noise)
 
 
 def run(method, model=None, **options):
@@ -96,6 +97,8 @@ def test_every_setting_takes_effect_or_is_refused(method, monkeypatch):
         run(method, device="cuda:99")
     if method == "auto":
         assert run(method, plane(6), limit=1e-3, proof=False).probability == 0
+    elif method == "crude":
+        assert run(method, plane(6), limit=0.1).samples < 40_000
     else:
         with pytest.raises(nnrare.InputError, match="only with the method auto"):
             run(method, limit=0.1)

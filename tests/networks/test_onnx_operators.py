@@ -11,7 +11,7 @@ import pytest
 import torch
 from onnx.backend.test.case import node as standard
 
-from nnrare.networks.formats.onnx.graph import Node
+from nnrare.networks.formats.onnx.graph import GraphNode
 from nnrare.networks.formats.onnx.operators import OPERATORS
 from nnrare.networks.formats.onnx.reading import read_constants, read_nodes
 
@@ -83,4 +83,4 @@ def test_no_operator_takes_an_argument_that_it_ignores():
     ],
 )
 def test_what_is_not_implemented_is_declined(operator, inputs, attributes, declined):
-    assert (Node(operator, ["x"] * inputs, ["y"], attributes, "node", 19).fault() is not None) == declined
+    assert (GraphNode(operator, ["x"] * inputs, ["y"], attributes, "node", 19).fault() is not None) == declined

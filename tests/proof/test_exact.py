@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import nnrare
-from nnrare.api import make_subject
+from nnrare.audits.input import audited_input
 from nnrare.cli import main
 from nnrare.proof.cuts import KEPT
 from nnrare.proof.relaxation import relax
@@ -23,7 +23,7 @@ def points(model, **options):
 
 
 def search(model):
-    return make_subject(model, torch.zeros(model[0].in_features), "cpu").reduction[0]
+    return audited_input(model, torch.zeros(model[0].in_features), "cpu").reduction.search
 
 
 def test_the_first_point_is_the_least_over_every_activation_pattern():

@@ -14,7 +14,7 @@ from nnrare.networks.dense import DenseNetwork
 from nnrare.proof.bounds import ball_bounds, never_fails
 from nnrare.proof.exact import ExactSearch
 from nnrare.proof.narrowing import Narrowing
-from nnrare.proof.program import Program
+from nnrare.proof.program import MixedIntegerProgram
 from nnrare.proof.relaxation import HalfSpaces, relax
 from nnrare.proof.tree import NarrowedTree, Tree
 from tests.cases import audit, dense
@@ -131,7 +131,7 @@ def assert_same_points(first, second):
 @given(networks(4, 2))
 @examples(8)
 def test_the_tree_and_the_mixed_integer_program_agree(network):
-    assert_same_points(first_points(Tree, network, 2), first_points(Program, network, 2))
+    assert_same_points(first_points(Tree, network, 2), first_points(MixedIntegerProgram, network, 2))
 
 
 @given(networks(10))

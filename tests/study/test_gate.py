@@ -11,8 +11,8 @@ from nnrare.core.settings import Settings
 from nnrare.estimators import parse_method
 from nnrare.stats.normal import two_sided
 from nnrare.study.gate import estimate_for_gate, judge
-from nnrare.study.probing import Prober
 from nnrare.study.rows import Row
+from nnrare.study.shared_budget import SharedBudget
 from tests.study.planes import NOISE, errored, inputs_failing_with, made_up, plane, results_of
 
 SAFE = made_up(0, 1e-9)
@@ -35,8 +35,8 @@ def passes(gate, truths, estimator, settings):
     for index, truth in enumerate(truths):
         height = float(inputs_failing_with([truth])[0, 0])
         problem = nnrare.Problem(lambda x, height=height: x[:, 0] + height, nnrare.Gaussian(1.0), dim=1)
-        problem.truth, problem._differentiable = truth, False
-        estimate = estimate_for_gate(problem, Prober(estimator, settings, 0.0), gate, len(truths), (index,))
+        problem.truth = truth
+        estimate = estimate_for_gate(problem, SharedBudget(estimator, settings, 0.0), gate, len(truths), (index,))
         rows.append(Row.from_dict(replace(estimate, index=index).to_dict()))
     return judge(gate, NOISE, rows, len(rows)).passed
 

@@ -13,7 +13,7 @@ import torch
 from scipy.special import log_ndtr, ndtri_exp, softmax
 from torch import Tensor
 
-from nnrare.core.problem import Problem
+from nnrare.core.problem import View
 from nnrare.core.result import Estimate
 from nnrare.core.run import HUGE, Run
 from nnrare.estimators.auto.candidates import WeightedRuns
@@ -62,13 +62,12 @@ def by_one_jump(jumps: Jumps, run: Run) -> Estimate | None:
     return replace(estimate, status="checked", confirmation=second, diagnostics=diagnostics)
 
 
-class _WithoutHighJumps(Problem):
+class _WithoutHighJumps(View):
     """The failures that big-jump sampling does not serve well, in the normal space."""
 
     def __init__(self, jumps: Jumps, run: Run) -> None:
-        super().__init__(self.margins, STANDARD_NORMAL, jumps.problem.dim)
-        self._problem, self._floors = jumps.problem, to_tensor(jumps.high_floors, run.device)
-        self.cost, self.heavy_tailed = jumps.problem.cost, True
+        super().__init__(jumps.problem, STANDARD_NORMAL)
+        self._floors, self.heavy_tailed = to_tensor(jumps.high_floors, run.device), True
 
     def margins(self, x: Tensor) -> Tensor:
         forbidden = (x - self._floors).amax(1, keepdim=True) >= 0

@@ -13,15 +13,18 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from nnrare.core.problem import Problem
+from nnrare.core.problem import Problem, View
 from nnrare.core.result import Estimate, scientific
 from nnrare.core.run import Run, work
+from nnrare.estimators import parse_method
 from nnrare.estimators.auto.candidates import Finished
 from nnrare.estimators.auto.crosscheck import CrossCheck
 from nnrare.estimators.auto.exploration import Survey
 from nnrare.estimators.auto.one_jump import by_one_jump
-from nnrare.estimators.crude import Crude
+from nnrare.estimators.crude import crude_sampling
 from nnrare.estimators.half_space import impossible, plan_cover, sample_cover
+from nnrare.problems.benchmark import Benchmark
+from nnrare.proof.problem import ReluProblem
 from nnrare.sampling.intervals.counting import failures_among
 from nnrare.sampling.levels import Scouting
 from nnrare.sampling.populations import unreached
@@ -56,6 +59,8 @@ _BELOW_LIMIT = 30
 # A crude run that is to clear a `limit` is this many times as long as it would need to be with no hit.
 _CLEARING_MARGIN = 2
 _BOUND_RTOL = 0.3
+# Methods that exploit the structure of one kind of named problem, and refuse the others.
+_SPECIALISTS = ("minimax", "asmussen-kroese", "glasserman-wang", "critical-path", "long-service")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,7 +76,7 @@ class Auto:
         if far and (proved := _with_proof(problem, run)):
             return proved
         if _crude_will_do(problem, run, _plain_pilot(problem, run)) or _is_starved(problem, run):
-            return Crude()(problem, run)
+            return crude_sampling(problem, run)
         if not far and (proved := _with_proof(problem, run)):
             return proved
         if cleared := _clear_of_limit(problem, run):
@@ -89,7 +94,7 @@ class Auto:
         check = CrossCheck(problem, run, survey, log_floor)
         scouting = check.scouting
         if scouting.failures is not None and not given and _crude_will_do(problem, run, scouting.log_probability):
-            return Crude()(problem, run)
+            return crude_sampling(problem, run)
         beyond_floor = scouting.failures is None and scouting.log_probability < log_floor
         if beyond_floor and not given and not check.finds_more():
             return _bound(scouting, problem, run)
@@ -100,10 +105,9 @@ class Auto:
 
 
 def _is_far(problem: Problem, run: Run) -> bool:
-    if not run.settings.proof or problem.exact_search is None:
+    if not run.settings.proof or not isinstance(problem, ReluProblem):
         return False
-    search, sigma = problem.exact_search
-    return not search.wrong and search.first_radius > _FAR * sigma
+    return not problem.search.wrong and problem.search.first_radius > _FAR * problem.sigma
 
 
 def _plain_pilot(problem: Problem, run: Run) -> float:
@@ -131,13 +135,13 @@ def _crude_will_do(problem: Problem, run: Run, log_probability: float) -> bool:
 
 
 def _is_starved(problem: Problem, run: Run) -> bool:
-    return run.remaining < _FEWEST_EVALUATIONS and not (run.settings.proof and problem.exact_search)
+    return run.remaining < _FEWEST_EVALUATIONS and not (run.settings.proof and isinstance(problem, ReluProblem))
 
 
 def _with_proof(problem: Problem, run: Run) -> Estimate | None:
-    if not run.settings.proof or problem.exact_search is None:
+    if not run.settings.proof or not isinstance(problem, ReluProblem):
         return None
-    if _FEWEST_COVERS * problem.exact_search[0].first_cover_work() > _PROOF_WORK:
+    if _FEWEST_COVERS * problem.search.first_cover_work() > _PROOF_WORK:
         return None
     plan = plan_cover(problem, run, _PROOF_WORK, optional=run.remaining >= _FEWEST_EVALUATIONS)
     affordable = min(_PROOF_WORK / work(problem), run.remaining / 2)
@@ -155,12 +159,12 @@ def _clear_of_limit(problem: Problem, run: Run) -> Estimate | None:
     if samples > min(_crude_allowance(problem, run), run.remaining / 2):
         return None
     with run.asking(samples=samples, rtol=None):
-        estimate = Crude()(problem, run)
+        estimate = crude_sampling(problem, run)
     return estimate if estimate.interval[1] < limit else None
 
 
 def _by_specialist(problem: Problem, run: Run) -> Finished | None:
-    for specialist in problem.specialists():
+    for specialist in map(parse_method, _SPECIALISTS) if isinstance(problem, Benchmark) else ():
         try:
             with run.share(0.3), run.asking(scout=False, rtol=None if run.settings.samples else min(run.rtol, 0.15)):
                 estimate = replace(specialist(problem, run), confidence=run.confidence)
@@ -179,12 +183,11 @@ def _log_floor(survey: Survey, given: Finished | None, run: Run) -> float:
     return min(1.2 * log_expected - 20, _LOG_BOUND) if log_expected > log_deepest else _LOG_BOUND
 
 
-class _Nearer(Problem):
+class _Nearer(View):
     """The event that a scouting run's highest level is reached, which every failure does."""
 
     def __init__(self, problem: Problem, scouting: Scouting) -> None:
-        super().__init__(problem.score, problem.law, problem.dim)
-        self._problem, self.cost, self._differentiable = problem, problem.cost, problem.differentiable
+        super().__init__(problem, problem.law)
         self._units, self._level = scouting.landscape.units, scouting.rungs[-1].level
 
     def margins(self, x: Tensor) -> Tensor:
@@ -223,4 +226,4 @@ def _out_of_reach(scouting: Scouting, problem: Problem, run: Run) -> Estimate:
     if draws * math.exp(scouting.log_bound) < 1:
         return unreached("subset", scouting)
     with run.at_most(draws):
-        return Crude()(problem, run)
+        return crude_sampling(problem, run)

@@ -38,10 +38,10 @@ class CriticalPath:
     def __call__(self, problem: Problem, run: Run) -> Estimate:
         if not (isinstance(problem, TandemQueue) and isinstance(problem.service, Exponential)):
             raise NotApplicable(f"{self.name} needs a tandem queue with exponential service times; use auto")
-        return importance_sample(self.name, problem, _Chains(problem, problem.service), run)
+        return importance_sample(self.name, problem, _ServiceChains(problem, problem.service), run)
 
 
-class _Chains:
+class _ServiceChains:
     """A chain is picked in proportion to its mean of exp(tilt * length), which counts as 0 if a visit is missing."""
 
     def __init__(self, problem: TandemQueue, service: Exponential) -> None:

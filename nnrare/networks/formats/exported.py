@@ -22,7 +22,7 @@ from nnrare.support.text import cause
 _RESHAPES = ("view", "reshape", "_unsafe_view")
 
 
-class _Program(nn.Module):
+class _ExportedProgram(nn.Module):
     """An exported graph without its checks of the input's shape.
 
     Args:
@@ -52,13 +52,13 @@ class _Program(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         return scores_in(self.program(x))
 
-    def train(self, mode: bool = True) -> "_Program":
+    def train(self, mode: bool = True) -> "_ExportedProgram":
         # The program has its mode built in, and refuses the call.
         self.training = mode
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Program, self._arguments
+        return _ExportedProgram, self._arguments
 
 
 def holds(path: Path, members: list[str]) -> bool:
@@ -69,7 +69,7 @@ def load(path: Path, trust: bool) -> nn.Module:
     require_trust(trust, f"{path} is an exported program")
     archive = path.read_bytes()
     try:
-        program = _Program(archive)
+        program = _ExportedProgram(archive)
     except Exception as error:
         raise InputError(
             f"{path} cannot be loaded ({cause(error)}); export it again on the CPU with this release of PyTorch"
@@ -83,7 +83,7 @@ def load(path: Path, trust: bool) -> nn.Module:
 
     def candidates() -> Iterator[nn.Module]:
         yield program
-        yield _Program(archive, rows)
+        yield _ExportedProgram(archive, rows)
         yield Grouped(program, rows, vectorised=True)
         yield one_by_one
 

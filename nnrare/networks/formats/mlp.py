@@ -1,6 +1,6 @@
 """Rebuilding a dense ReLU network from its weights alone.
 
-Weights do not record what ran between the layers, so ReLU is a guess, and is announced unless the file's metadata
+StateDict do not record what ran between the layers, so ReLU is a guess, and is announced unless the file's metadata
 states it. Whatever else the file leaves open is refused.
 """
 
@@ -16,7 +16,7 @@ from torch import Tensor, nn
 
 from nnrare.networks.formats.choice import copies_in, several
 from nnrare.networks.formats.names import is_bookkeeping, unwrapped
-from nnrare.networks.formats.weights import Weights
+from nnrare.networks.formats.weights import StateDict
 from nnrare.support import limits
 from nnrare.support.errors import InputError, NnrareWarning
 
@@ -63,7 +63,7 @@ class _Layer:
         return self.tensors["weight" if self.linear else "running_mean"].shape[0]
 
 
-def build_mlp(weights: Weights, path: Path, key: str | None = None) -> MLP:
+def build_mlp(weights: StateDict, path: Path, key: str | None = None) -> MLP:
     if copies := copies_in(weights.tensors):
         raise several(path, copies)
     named = path.name if key is None else f"{path.name}#{key}"
@@ -92,7 +92,7 @@ def _remedy(name: str) -> str:
     return f"name the model's class, as in model.py:Net --weights {name}, or export it to ONNX"
 
 
-def _layers(weights: Weights, path: Path) -> list[_Layer]:
+def _layers(weights: StateDict, path: Path) -> list[_Layer]:
     if any(tensor.layout != torch.strided or tensor.is_nested for tensor in weights.tensors.values()):
         raise _Undetermined("it has sparse or nested tensors")
     # A tensor with a stride of 0 repeats one stored value as often as its shape says.

@@ -24,7 +24,7 @@ _DOTTED = r"[^\W\d]\w*(\.[^\W\d]\w*)*"
 
 
 @dataclass(frozen=True)
-class Reference:
+class CodeReference:
     module: str
     name: str
 
@@ -36,14 +36,14 @@ class Reference:
         return Path(self.module).expanduser().resolve() if self.module.endswith(".py") else None
 
 
-def parse(source: str | Path | None) -> Reference | None:
+def parse(source: str | Path | None) -> CodeReference | None:
     """None unless the source names something in code."""
     module, _, name = str(source).rpartition(":")
     named = re.fullmatch(_DOTTED, name) and (module.endswith(".py") or re.fullmatch(_DOTTED, module))
-    return Reference(module, name) if named and not os.path.exists(str(source)) else None
+    return CodeReference(module, name) if named and not os.path.exists(str(source)) else None
 
 
-def build(reference: Reference, has_weights: bool) -> nn.Module:
+def build(reference: CodeReference, has_weights: bool) -> nn.Module:
     with running(reference):
         found = find(reference)
         if isinstance(found, nn.Module):
@@ -60,7 +60,7 @@ def build(reference: Reference, has_weights: bool) -> nn.Module:
     return model
 
 
-def find(reference: Reference) -> object:
+def find(reference: CodeReference) -> object:
     """What the reference names. Call it inside `running`."""
     module = _import(reference)
     try:
@@ -69,7 +69,7 @@ def find(reference: Reference) -> object:
         raise InputError(f"{reference.module} has no '{reference.name}'; {_choices(module)}") from None
 
 
-def source_files(reference: Reference) -> list[Path]:
+def source_files(reference: CodeReference) -> list[Path]:
     if reference.file:
         return [reference.file]
     with running(reference):
@@ -80,7 +80,7 @@ def source_files(reference: Reference) -> list[Path]:
 
 
 @contextmanager
-def running(reference: Reference) -> Iterator[None]:
+def running(reference: CodeReference) -> Iterator[None]:
     """Let the code import its neighbours, as it could if it were run as a script, and report its failure in a line."""
     folder = str(reference.file.parent if reference.file else Path.cwd())
     sys.path.insert(0, folder)
@@ -102,7 +102,7 @@ def running(reference: Reference) -> Iterator[None]:
         sys.path.remove(folder)
 
 
-def _import(reference: Reference) -> ModuleType:
+def _import(reference: CodeReference) -> ModuleType:
     file = reference.file
     if file is None:
         return importlib.import_module(reference.module)

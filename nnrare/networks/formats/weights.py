@@ -20,7 +20,7 @@ from nnrare.support.text import cause
 
 
 @dataclass(frozen=True)
-class Weights:
+class StateDict:
     """A state dict.
 
     Attributes:
@@ -40,7 +40,7 @@ def is_safetensors(path: Path) -> bool:
     return kind_of(start_of(path)) == SAFETENSORS or path.suffix == ".safetensors"
 
 
-def read_weights(path: Path, key: str | None, trust: bool) -> Weights:
+def read_weights(path: Path, key: str | None, trust: bool) -> StateDict:
     """The set of weights that the key names, or the usual one, from a file or from all the shards that go with it."""
     index, shards = stored.index_of(path), stored.shards_of(path)
     for shard in shards:
@@ -62,7 +62,7 @@ def read_weights(path: Path, key: str | None, trust: bool) -> Weights:
             saved | {alias: saved[kept] for alias, kept in metadata.items() if "." in alias and kept in saved} | saved
         )
     found = choose(saved, path, key)
-    return Weights(found.tensors, size, shards == [path] and not is_safetensors(path), metadata, found.module)
+    return StateDict(found.tensors, size, shards == [path] and not is_safetensors(path), metadata, found.module)
 
 
 def _read_safetensors(path: Path) -> tuple[dict[str, Tensor], dict[str, str]]:
@@ -88,7 +88,7 @@ def _joined(shards: list[Path], parts: list[Any], index: stored.Index | None) ->
     return tensors
 
 
-def load_weights_into(model: nn.Module, weights: Weights, path: Path) -> None:
+def load_weights_into(model: nn.Module, weights: StateDict, path: Path) -> None:
     """Fill every one of the model's tensors from a file's, whose names may carry a prefix and wrappers."""
     own = model.state_dict(keep_vars=True)
     attempts = [(tensors, *_faults(tensors, own)) for tensors in _renamings(weights.tensors, own, path)]

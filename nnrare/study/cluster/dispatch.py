@@ -15,7 +15,7 @@ from distributed import Client, Future, KilledWorker
 from torch import nn
 
 from nnrare.core.run import Progress
-from nnrare.study.auditor import Outcome, Plan, Task, failed
+from nnrare.study.auditor import AuditPlan, Task, TaskResult, failed
 from nnrare.study.cluster.worker import Job, audit_chunk, device_kind
 from nnrare.support.errors import InputError
 from nnrare.support.text import cause
@@ -45,11 +45,11 @@ def dispatch(
     client: Client,
     load: Callable[[], nn.Module],
     shape: tuple[int, ...],
-    plan: Plan,
+    plan: AuditPlan,
     threads: int,
     tasks: Iterator[Task],
     count: int,
-) -> Generator[Outcome, None, None]:
+) -> Generator[TaskResult, None, None]:
     """The outcomes of up to `count` tasks, as they finish."""
     try:
         payload = cloudpickle.dumps((load, shape, plan, threads))
@@ -83,7 +83,7 @@ class _Dispatcher:
         self._lost: list[Task] = []
         self._seconds, self._timed = 0.0, 0
 
-    def run(self, tasks: Iterator[Task], left: int) -> Iterator[Outcome]:
+    def run(self, tasks: Iterator[Task], left: int) -> Iterator[TaskResult]:
         while True:
             room = _CHUNKS_A_THREAD * max(sum(self._client.nthreads().values()), 1)
             while len(self._running) < room and (chunk := list(islice(tasks, self._chunk_size(left, room)))):
@@ -108,7 +108,7 @@ class _Dispatcher:
         by_time = _CHUNK_SECONDS * self._timed / self._seconds if self._seconds else 1
         return max(math.floor(min(by_time, left / (2 * room), _LARGEST_CHUNK)), 1)
 
-    def _collect(self, future: Future) -> list[Outcome]:
+    def _collect(self, future: Future) -> list[TaskResult]:
         chunk = self._running.pop(future)
         try:
             outcomes, seconds = pickle.loads(future.result())

@@ -5,6 +5,7 @@ import sys
 import threading
 import time
 import warnings
+from functools import partial
 from typing import Any
 
 from distributed import Worker, WorkerPlugin, get_worker
@@ -28,10 +29,10 @@ def audit_chunk(job_name: str, tasks: bytes) -> bytes:
     """A pickle of the tasks' outcomes, and of the seconds that they took."""
     from nnrare.study.threads import fixed_threads
 
-    auditor, threads = _prepared(get_worker().plugins[job_name])
+    audit, threads = _prepared(get_worker().plugins[job_name])
     started = time.perf_counter()
     with fixed_threads(threads):
-        outcomes = list(auditor.audit(pickle.loads(tasks)))
+        outcomes = list(audit(pickle.loads(tasks)))
     # What a model prints is lost if the worker is stopped with it still in the buffer.
     sys.stdout.flush()
     return pickle.dumps((outcomes, time.perf_counter() - started))
@@ -50,7 +51,7 @@ _preparing = threading.Lock()
 def _prepared(job: Any) -> tuple[Any, int]:
     """Each of a worker's threads has its own copy of the model, since a module may keep state between calls."""
     from nnrare.networks import prepare
-    from nnrare.study.auditor import Auditor
+    from nnrare.study.auditor import audit_inputs
     from nnrare.study.threads import fixed_threads
 
     if not hasattr(job.threads, "prepared"):
@@ -59,5 +60,5 @@ def _prepared(job: Any) -> tuple[Any, int]:
             load, shape, plan, threads = pickle.loads(job.payload)
             with fixed_threads(threads):
                 network = prepare(load(), shape, plan.settings.device, plan.dtype)
-            job.threads.prepared = Auditor(network, plan), threads
+            job.threads.prepared = partial(audit_inputs, network, plan), threads
     return job.threads.prepared

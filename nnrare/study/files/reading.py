@@ -13,9 +13,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from nnrare.study.files.overwriting import RESULT_SIGNATURE
 from nnrare.study.files.schema import HEADER, RESULT, matches
 from nnrare.study.header import FORMAT, Header
+from nnrare.study.overwriting import RESULT_SIGNATURE
 from nnrare.study.pictures import Pictures
 from nnrare.study.results import Results
 from nnrare.study.rows import Row

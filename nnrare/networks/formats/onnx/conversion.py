@@ -14,7 +14,7 @@ from torch import nn
 from nnrare.networks.batching import Exported, Grouped, reference_outputs
 from nnrare.networks.formats.onnx import logits, rewrites
 from nnrare.networks.formats.onnx.contents import operators_in
-from nnrare.networks.formats.onnx.graph import Graph, Program
+from nnrare.networks.formats.onnx.graph import Graph, GraphModule
 from nnrare.networks.formats.onnx.original import Original
 from nnrare.networks.formats.onnx.reading import model_input, read_constants, read_model, read_nodes
 from nnrare.networks.formats.onnx.runtime import Runtime, Session, TooCostly
@@ -136,10 +136,10 @@ def _converted(model: onnx.ModelProto, name: str, original: Original) -> nn.Modu
 
 def _conversions(graph: Graph, original: Original) -> Iterator[nn.Module]:
     rows = original.rows
-    yield Program(graph)
+    yield GraphModule(graph)
     if rows is not None:
-        yield Program(rewrites.with_free_batch(graph, rows))
-    yield original.with_head_apart(lambda output: Grouped(Program(graph, output), rows, vectorised=True))
+        yield GraphModule(rewrites.with_free_batch(graph, rows))
+    yield original.with_head_apart(lambda output: Grouped(GraphModule(graph, output), rows, vectorised=True))
 
 
 def _unsupported(model: onnx.ModelProto) -> str:

@@ -15,7 +15,7 @@ class Unsupported(Exception):
 
 
 @dataclass(frozen=True, eq=False)
-class Node:
+class GraphNode:
     """An empty name among the inputs is one that is left out, or whose value `given` holds under its position."""
 
     operator: str
@@ -63,7 +63,7 @@ class Graph:
         logits: values that a rewrite must keep, like the output, since they are compared with the original's.
     """
 
-    nodes: list[Node]
+    nodes: list[GraphNode]
     constants: dict[str, Tensor]
     input: str
     output: str
@@ -74,7 +74,7 @@ class Graph:
         return [self.output, *self.logits]
 
 
-class Program(nn.Module):
+class GraphModule(nn.Module):
     """Runs a graph as far as its output, or as far as the logits that `output` names."""
 
     def __init__(self, graph: Graph, output: str | None = None) -> None:

@@ -102,7 +102,7 @@ class Original:
 
 
 def _values(graph: Any, names: Sequence[str], x: Tensor) -> list[Tensor]:
-    """The [n, width] values of these names in a `Program` or a `Runtime`, which may be run in groups."""
+    """The [n, width] values of these names in a `GraphModule` or a `Runtime`, which may be run in groups."""
     if isinstance(graph, _Headed):
         return _values(graph.graph, names, x)
     if isinstance(graph, Grouped):

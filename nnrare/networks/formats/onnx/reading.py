@@ -13,7 +13,7 @@ from onnx import TensorProto, helper, numpy_helper
 from torch import Tensor
 
 from nnrare.networks.formats.onnx.contents import SMALLER, check_contents, embed_side_files
-from nnrare.networks.formats.onnx.graph import Node
+from nnrare.networks.formats.onnx.graph import GraphNode
 from nnrare.networks.formats.onnx.operators import DTYPES
 from nnrare.networks.layout import OpenShape
 from nnrare.support import limits
@@ -80,12 +80,12 @@ def model_input(model: onnx.ModelProto, path: Path) -> tuple[str, OpenShape, tor
     return inputs[0].name, shape, DTYPES[tensor.elem_type]
 
 
-def read_nodes(model: onnx.ModelProto) -> Iterator[Node]:
+def read_nodes(model: onnx.ModelProto) -> Iterator[GraphNode]:
     opset = next(entry.version for entry in model.opset_import if entry.domain in _STANDARD_DOMAINS[:2])
     for node in model.graph.node:
         operator = node.op_type if node.domain in _STANDARD_DOMAINS else f"{node.domain}.{node.op_type}"
         attributes = {each.name: _plain(helper.get_attribute_value(each)) for each in node.attribute}
-        yield Node(operator, list(node.input), list(node.output), attributes, node.name or node.output[0], opset)
+        yield GraphNode(operator, list(node.input), list(node.output), attributes, node.name or node.output[0], opset)
 
 
 def read_constants(model: onnx.ModelProto) -> dict[str, Tensor]:

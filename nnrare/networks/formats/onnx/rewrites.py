@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nnrare.networks.formats.onnx.graph import Graph, Node, Unsupported
+from nnrare.networks.formats.onnx.graph import Graph, GraphNode, Unsupported
 from nnrare.support import limits
 
 Constants = dict[str, Tensor]
 # Given a node and the only reader of its output, what should replace the two.
-Fusion = Callable[[Node, Node, Constants], list[Node] | None]
+Fusion = Callable[[GraphNode, GraphNode, Constants], list[GraphNode] | None]
 
 # These return new memory, and their gradients do not need it.
 _FRESH = ("Conv", "Gemm", "MatMul", "Add", "BatchNormalization")
@@ -44,7 +44,7 @@ def simplified(graph: Graph) -> Graph:
 def with_free_batch(graph: Graph, rows: int) -> Graph:
     """Reads a constant shape that starts with `rows` as starting with the batch size. The result needs checking."""
 
-    def freed(node: Node) -> Node:
+    def freed(node: GraphNode) -> GraphNode:
         fixed = node.operator == "Reshape" and node.given.get(1, [])[:1] == [rows]
         return replace(node, attributes=node.attributes | {"keep_batch": True}) if fixed else node
 
@@ -128,7 +128,7 @@ def _without_renormalising(graph: Graph) -> Graph:
 def _fused(graph: Graph, fusion: Fusion) -> Graph:
     readers = Counter([*graph.kept, *(name for node in graph.nodes for name in node.inputs)])
     constants = dict(graph.constants)
-    nodes: dict[str, Node] = {}
+    nodes: dict[str, GraphNode] = {}
     for node in graph.nodes:
         maker = nodes.get(node.inputs[0]) if readers[node.inputs[0]] == 1 else None
         replacement = fusion(maker, node, constants) if maker else None
@@ -138,7 +138,9 @@ def _fused(graph: Graph, fusion: Fusion) -> Graph:
     return replace(graph, nodes=list(nodes.values()), constants=constants)
 
 
-def _rescaled(convolution: Node, after: Node, scale: Tensor, shift: Tensor, constants: Constants) -> list[Node]:
+def _rescaled(
+    convolution: GraphNode, after: GraphNode, scale: Tensor, shift: Tensor, constants: Constants
+) -> list[GraphNode]:
     x, weight, bias = [*convolution.inputs, ""][:3]
     names = [f"{after.outputs[0]}/weight", f"{after.outputs[0]}/bias"]
     constants[names[0]] = constants[weight] * scale.reshape(-1, *[1] * (constants[weight].ndim - 1))
@@ -146,11 +148,11 @@ def _rescaled(convolution: Node, after: Node, scale: Tensor, shift: Tensor, cons
     return [replace(convolution, inputs=[x, *names], outputs=after.outputs[:1])]
 
 
-def _convolves_constants(first: Node, second: Node, constants: Constants) -> bool:
+def _convolves_constants(first: GraphNode, second: GraphNode, constants: Constants) -> bool:
     return first.operator == "Conv" and all(name in constants for name in first.inputs[1:] + second.inputs[1:] if name)
 
 
-def _convolution_bias(first: Node, second: Node, constants: Constants) -> list[Node] | None:
+def _convolution_bias(first: GraphNode, second: GraphNode, constants: Constants) -> list[GraphNode] | None:
     if second.operator != "Add" or not _convolves_constants(first, second, constants):
         return None
     weight, shift = constants[first.inputs[1]], constants[second.inputs[1]]
@@ -160,7 +162,7 @@ def _convolution_bias(first: Node, second: Node, constants: Constants) -> list[N
     return _rescaled(first, second, torch.ones_like(shift.flatten()), shift.flatten(), constants)
 
 
-def _convolution_norm(first: Node, second: Node, constants: Constants) -> list[Node] | None:
+def _convolution_norm(first: GraphNode, second: GraphNode, constants: Constants) -> list[GraphNode] | None:
     if second.operator != "BatchNormalization" or not _convolves_constants(first, second, constants):
         return None
     gain, offset, mean, variance = (constants[name] for name in second.inputs[1:])
@@ -168,7 +170,7 @@ def _convolution_norm(first: Node, second: Node, constants: Constants) -> list[N
     return _rescaled(first, second, scale, offset - scale * mean, constants)
 
 
-def _pool_before_relu(first: Node, second: Node, constants: Constants) -> list[Node] | None:
+def _pool_before_relu(first: GraphNode, second: GraphNode, constants: Constants) -> list[GraphNode] | None:
     """The two commute, and the pooled tensor is the smaller."""
     if (first.operator, second.operator) != ("Relu", "MaxPool") or len(second.outputs) > 1:
         return None
@@ -176,7 +178,7 @@ def _pool_before_relu(first: Node, second: Node, constants: Constants) -> list[N
     return [pool, replace(first, inputs=first.outputs, outputs=second.outputs)]
 
 
-def _relu_in_place(first: Node, second: Node, constants: Constants) -> list[Node] | None:
+def _relu_in_place(first: GraphNode, second: GraphNode, constants: Constants) -> list[GraphNode] | None:
     if first.operator in _FRESH and second.operator == "Relu":
         return [first, replace(second, attributes={"inplace": True})]
     return None
@@ -185,7 +187,7 @@ def _relu_in_place(first: Node, second: Node, constants: Constants) -> list[Node
 def _with_plain_numbers(graph: Graph) -> Graph:
     """Shapes, axes and bounds as Python numbers. As tensors they would be fetched from a GPU in every pass."""
 
-    def plain(node: Node) -> Node:
+    def plain(node: GraphNode) -> GraphNode:
         known = {at: graph.constants[name] for at, name in enumerate(node.inputs) if name in graph.constants}
         given: dict[int, Any] = {
             at: known[at].flatten().tolist() for at in _LISTS.get(node.operator, ()) if at in known

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from nnrare.study.auditor import Outcome, Plan, Task
+from nnrare.study.auditor import AuditPlan, Task, TaskResult
 from nnrare.study.origins import Model
 from nnrare.support.checks import whole
 from nnrare.support.counts import MOST_WORKERS
@@ -15,7 +15,7 @@ from nnrare.support.errors import InputError
 
 
 @dataclass(frozen=True, kw_only=True)
-class Place:
+class Workers:
     """In this process unless `workers` or `scheduler` is given.
 
     Attributes:
@@ -42,12 +42,12 @@ class Place:
         self,
         model: Model,
         shape: tuple[int, ...],
-        plan: Plan,
+        plan: AuditPlan,
         tasks: Iterator[Task],
         count: int,
         client: Any,
         kind: str,
-    ) -> Generator[Outcome, None, None]:
+    ) -> Generator[TaskResult, None, None]:
         """The outcomes of up to `count` tasks, from the scheduler's `client` or else from new local workers.
 
         Args:

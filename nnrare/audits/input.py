@@ -1,0 +1,133 @@
+"""One input of one model, with its event, and the searches that all its noise levels share."""
+
+import math
+from collections.abc import Callable, Sized
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from nnrare.audits.pipeline import Pipeline
+from nnrare.audits.task.lone_output import logit_doubt
+from nnrare.events import CleanOutputs, Event, TopOne
+from nnrare.networks import DenseNetwork, Network, prepare
+from nnrare.proof.exact import ExactSearch
+from nnrare.proof.reduction import reduce
+from nnrare.support.arrays import Array
+from nnrare.support.errors import InputError
+from nnrare.support.limits import check_input_size
+from nnrare.support.precision import plain_torch
+
+# A slow core does some 1e10 multiply-adds a second, and reduction and the first bounds may take a part of the time.
+_BOUNDING_WORK_A_SECOND = 1e9
+
+
+class Reduction(NamedTuple):
+    """An event's conditions on an orthonormal basis [rank, features] of what the network sees, and their search."""
+
+    conditions: DenseNetwork
+    basis: Array
+    search: ExactSearch
+
+
+class AuditedInput:
+    """`x` has no batch dimension. Without a `label`, the clean prediction is the right class.
+
+    Attributes:
+        wrong: whether the input fails without noise.
+        nearest_failures: the nearest failure found and its cost, by the spec of a noise that cannot move every way,
+            or else by None.
+    """
+
+    @plain_torch()
+    def __init__(
+        self,
+        network: Network,
+        x: Tensor,
+        *,
+        label: Any = None,
+        clip: Any = None,
+        normalize: Any = None,
+        event: Callable[[CleanOutputs], Event] = TopOne,
+    ) -> None:
+        self.network, self._x = network, x
+        self._options = {"label": label, "clip": clip, "normalize": normalize, "event": event}
+        self.pipeline = Pipeline(network, x, clip, normalize)
+        outputs = network.scores(self.pipeline.normalized(self.pipeline.x[None]))
+        self.prediction = int(outputs.nan_to_num(nan=-math.inf).argmax())
+        self.label = self.prediction if label is None else _checked_label(label, network.classes)
+        self.event = event(CleanOutputs(outputs[0], self.label, network.floored))
+        self.wrong = not bool((self.event.margins(outputs) < 0).all())
+        self.nearest_failures: dict[str | None, tuple[Array, int]] = {}
+
+    def through(self, network: Network) -> "AuditedInput":
+        """The same input of another form of the network, with no search done."""
+        return AuditedInput(network, self._x, **self._options)
+
+    def margins(self, x: Tensor) -> Tensor:
+        """Map clipped noisy inputs [n, features] to [n, branches]."""
+        return self.event.margins(self.network(self.pipeline.normalized(x)))
+
+    @property
+    def task_doubts(self) -> list[str]:
+        """What this input alone shows about whether the model is a classifier."""
+        return list(filter(None, [logit_doubt(self.network, self.event.clean.outputs)]))
+
+    @property
+    def wrong_warnings(self) -> list[str]:
+        reason = "a rival ties with its label, or a score is NaN"
+        if self.prediction != self.label:
+            reason = f"the model gives class {self.prediction}, not {self.label}"
+        return [f"the input is wrong without noise: {reason}"] * self.wrong
+
+    def can_bound(self, seconds: float | None) -> bool:
+        """Whether there are `conditions`, whose factorisation and bounds, which cannot be cut short, fit this time."""
+        dense, most = self.network.dense, _BOUNDING_WORK_A_SECOND * (seconds or math.inf)
+        return dense is not None and dense.bounding_work <= most and self.conditions is not None
+
+    @cached_property
+    def conditions(self) -> DenseNetwork | None:
+        """For a linear event on a dense ReLU network, its conditions' values as a network on the input's offsets."""
+        if self.network.dense is None or self.event.linear is None:
+            return None
+        dense = self.event.linear.after(self.pipeline.from_offsets(self.network.dense))
+        return dense if all(np.isfinite(part).all() for part in (*dense.weights, *dense.biases)) else None
+
+    @cached_property
+    def reduction(self) -> Reduction:
+        """That of `conditions`, in which distance is Euclidean."""
+        assert self.conditions is not None
+        return self.reduced(self.conditions)
+
+    def reduced(self, conditions: DenseNetwork) -> Reduction:
+        assert self.event.linear is not None
+        conditions, basis = reduce(conditions)
+        return Reduction(conditions, basis, ExactSearch(self.event.linear.as_union(conditions)))
+
+
+def audited_input(model: nn.Module, x: Any, device: str, **options: Any) -> AuditedInput:
+    """Prepare a user's module and input. The options are those of `AuditedInput`."""
+    if not isinstance(model, nn.Module):
+        raise InputError(f"model must be a torch.nn.Module, not a {type(model).__name__}; read files with load_model")
+    # A view or a range can stand for more values than fit in memory.
+    check_input_size(math.prod(x.shape) if hasattr(x, "shape") else len(x) if isinstance(x, Sized) else 1, "this audit")
+    if not isinstance(x, Tensor):
+        narrow = isinstance(x, np.ndarray) and np.can_cast(x.dtype, np.float32)
+        try:
+            x = torch.from_numpy(np.array(x, dtype=np.float32 if narrow else np.float64))
+        except (TypeError, ValueError) as error:
+            raise InputError(f"x must be a tensor or an array of numbers, not a {type(x).__name__}") from error
+    wide = x.dtype == torch.float64 or not (x.is_floating_point() or (x.float().to(x.dtype) == x).all())
+    return AuditedInput(prepare(model, tuple(x.shape), device, torch.float64 if wide else torch.float32), x, **options)
+
+
+def _checked_label(label: Any, classes: int) -> int:
+    try:
+        valid = int(label) == float(label) and 0 <= int(label) < classes
+    except (TypeError, ValueError, RuntimeError):
+        valid = False
+    if not valid:
+        raise InputError(f"the label {label!r} is not one of the model's classes, 0 to {classes - 1}")
+    return int(label)

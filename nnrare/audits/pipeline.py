@@ -1,0 +1,84 @@
+"""One clean input, and the way from a noisy one to the model's outputs: clip, normalise, network."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nnrare.datasets.preprocessing import flat_normalization
+from nnrare.networks import DenseNetwork, Network
+from nnrare.support.arrays import Array, to_array, to_tensor, widest
+from nnrare.support.errors import InputError
+from nnrare.support.precision import half_step, in_float64, type_name
+
+# An input may lie this far outside the clip range by rounding.
+_CLIP_TOLERANCE = 1e-6
+# A normalisation whose mean is this many deviations from 0 cancels too many of float32's digits.
+_CANCELLATION = 100
+
+
+class Pipeline:
+    """Noisy inputs come as flat rows, in the data's units.
+
+    Attributes:
+        x, exact_x: the flat clean input, in the type that it is perturbed in, and with all its digits.
+        room: with a clip range, how far each element can move down and up.
+    """
+
+    def __init__(self, network: Network, x: Tensor, clip: Any, normalize: Any) -> None:
+        self.network, self.shape, self.exact_x = network, tuple(x.shape), to_array(x).ravel().copy()
+        if not np.isfinite(self.exact_x).all():
+            raise InputError("the input holds NaN or infinity; every value must be finite")
+        self._mean, self._std = map(to_array, flat_normalization(normalize, self.shape))
+        cancels = (np.abs(self._mean) > _CANCELLATION * np.abs(self._std)).any()
+        dtype = widest(network.device) if cancels or network.dtype == torch.float64 else torch.float32
+        if not half_step(self.exact_x, dtype).max() < math.inf:
+            raise InputError(f"the input is too large for the model's {type_name(network.dtype)}; rescale it")
+        self.x, *scaling = (to_tensor(part, network.device, dtype) for part in (self.exact_x, self._mean, self._std))
+        self._scaling = None if normalize is None else scaling
+        self.clip = None if clip is None else checked_clip(clip)
+        self.room = self.clip and _room(to_array(self.x), *self.clip, outwards=dtype == torch.float64)
+
+    def normalized(self, x: Tensor) -> Tensor:
+        return (x - self._scaling[0]) / self._scaling[1] if self._scaling else x
+
+    def exact_inputs(self, x: Array) -> Array:
+        return (np.clip(x, *self.clip or (None, None)) - self._mean) / self._std
+
+    def exact_outputs(self, x: Array) -> Array | None:
+        """The outputs in float64 throughout, if the model can be run so."""
+        network, x = self.network, self.exact_inputs(x)
+        return in_float64(network, x, network.device) if network.dense is None else network.dense(x)
+
+    def input_rounding(self, x: Array) -> Array:
+        """How far the type that it is perturbed in, or the model's, can round each element, in the data's units."""
+        in_model = half_step(self.exact_inputs(x), self.network.dtype) * np.abs(self._std)
+        return np.maximum(half_step(x, self.x.dtype), in_model)
+
+    def from_offsets(self, dense: DenseNetwork) -> DenseNetwork:
+        """These matrices as a function of an offset of the clean input, without clipping."""
+        bias = dense.biases[0] + dense.weights[0] @ ((self.exact_x - self._mean) / self._std)
+        return DenseNetwork((dense.weights[0] / self._std, *dense.weights[1:]), (bias, *dense.biases[1:]))
+
+
+def checked_clip(clip: Any) -> tuple[float, float]:
+    try:
+        low, high = map(float, clip)
+    except (TypeError, ValueError):
+        low = high = math.nan
+    if not low < high:
+        raise InputError(f"clip must be two numbers, the lower first, such as 0,1; got {clip!r}")
+    return low, high
+
+
+def _room(x: Array, low: float, high: float, *, outwards: bool) -> tuple[Array, Array]:
+    """If `outwards`, the room is a float32 step larger, so that a float32 offset can reach a float64 bound."""
+    if x.min() < low - _CLIP_TOLERANCE * max(abs(low), 1) or x.max() > high + _CLIP_TOLERANCE * max(abs(high), 1):
+        raise InputError(
+            f"the input spans {x.min():g} to {x.max():g}, outside the clip range {low:g},{high:g}; give clip in the "
+            "input's own units, and if the input is already normalised, pass the raw one with --normalize"
+        )
+    stretch = 1 + outwards * 2.0**-23
+    return np.minimum(low - x, 0) * stretch, np.maximum(high - x, 0) * stretch

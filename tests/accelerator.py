@@ -6,6 +6,7 @@ It knows nothing of kernels, cuDNN or speed.
 
 import contextlib
 from dataclasses import dataclass
+from types import SimpleNamespace
 from unittest import mock
 
 import torch
@@ -152,6 +153,7 @@ def accelerator(kind="cuda", **options):
     device = Accelerator(kind, **options)
     patches = {
         "torch.cuda.device_count": lambda: int(kind == "cuda"),
+        "torch.cuda.get_device_properties": lambda device: SimpleNamespace(total_memory=2**34),
         "torch.cuda._lazy_init": lambda: None,
         "torch.backends.cudnn.is_acceptable": lambda tensor: False,
         "torch.backends.mps.is_available": lambda: kind == "mps",

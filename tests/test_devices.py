@@ -55,6 +55,13 @@ def test_an_accelerator_gives_the_cpus_answer(device, noise, options, height, tr
         assert_signed_off(audit(model, noise, device="auto", rtol=0.3, **options), truth)
 
 
+@pytest.mark.parametrize("method", ["subset", "smc", "annealing", "cooling"])
+def test_the_particle_methods_run_on_the_device(device, method):
+    model = plane(3)
+    with device(), no_notice():
+        assert_near(audit(model, device="auto", method=method, rtol=0.4, clip=(-9, 9)), tail(3))
+
+
 def test_far_quantiles_do_not_rest_on_the_devices_erfc():
     z = torch.linspace(-6, 14, 81)[:, None]
     with accelerator("mps", crude_erfc=True):

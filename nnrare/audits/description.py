@@ -8,7 +8,7 @@ import numpy as np
 from nnrare.audits.problems import AdditiveProblem, AuditProblem
 from nnrare.core.result import Estimate
 from nnrare.core.run import Run
-from nnrare.search.local import Surface, local_points, pull_in
+from nnrare.search.local import LimitState, local_points, pull_in
 from nnrare.support.arrays import Array, Indices
 
 # The share of the budget that the search for the nearest failure may take.
@@ -40,8 +40,8 @@ def described(estimate: Estimate, problem: AuditProblem, nearest: Array | None, 
     if audited.wrong:
         nearest = np.zeros(audited.network.features)
     elif nearest is None and typical is not None and run.settings.scout and isinstance(problem, AdditiveProblem):
-        surface = replace(_surface(problem, run), stopped=lambda: run.out_of_time)
-        nearest = pull_in(surface, typical[None])[0]
+        limit_state = replace(_limit_state(problem, run), stopped=lambda: run.out_of_time)
+        nearest = pull_in(limit_state, typical[None])[0]
     return replace(
         estimate.warned(*audited.wrong_warnings),
         label=audited.label,
@@ -61,15 +61,15 @@ def _search(problem: AdditiveProblem, run: Run, *, free: bool) -> Array:
         points, evaluations = problem.audited.reduction.search.local
         run.spend(evaluations)
         return points[:1] @ problem.audited.reduction.basis
-    (low, high), surface = pipeline.room or (-math.inf, math.inf), _surface(problem, run)
+    (low, high), limit_state = pipeline.room or (-math.inf, math.inf), _limit_state(problem, run)
 
     def gradients(points: Array, branches: Indices) -> tuple[Array, Array]:
-        margins, slopes = surface.gradients(points, branches)
+        margins, slopes = limit_state.gradients(points, branches)
         return margins, problem.noise.movable(slopes)
 
     first_step = max(float(pipeline.x.norm()) / 4, 1.0)
-    return local_points(replace(surface, gradients=gradients), low=low, high=high, first_step=first_step)[:1]
+    return local_points(replace(limit_state, gradients=gradients), low=low, high=high, first_step=first_step)[:1]
 
 
-def _surface(problem: AdditiveProblem, run: Run) -> Surface:
-    return Surface.of_problem(AdditiveProblem(problem.audited, problem.perturbation), run)
+def _limit_state(problem: AdditiveProblem, run: Run) -> LimitState:
+    return LimitState.of_problem(AdditiveProblem(problem.audited, problem.perturbation), run)

@@ -17,7 +17,7 @@ from torch import Tensor
 from nnrare.audits.problems import AuditProblem
 from nnrare.core.problem import Problem
 from nnrare.core.result import Estimate
-from nnrare.core.run import HUGE, Run, work
+from nnrare.core.run import HUGE, Run, finite, work
 from nnrare.support.arrays import Array, to_array
 from nnrare.support.devices import CPU, Batcher, joined
 from nnrare.support.errors import InputError
@@ -137,7 +137,7 @@ class Replay:
     def _scored(self, x: Tensor, size: int) -> Array:
         with torch.no_grad():
             margins = joined(Batcher(size)(lambda part, _: self._posed.margins(part), x))
-        return to_array(margins.nan_to_num(HUGE, HUGE, -HUGE))
+        return to_array(finite(margins))
 
     def _alone(self, x: Tensor) -> Array:
         return self._scored(x, 1) if len(x) else self._plain_margins[:0]

@@ -14,7 +14,8 @@ from nnrare.core.problem import Problem
 from nnrare.core.record import Record
 from nnrare.core.settings import DEFAULT_RTOL, Settings
 from nnrare.stats.normal import two_sided
-from nnrare.support.devices import Batcher, find_device, joined
+from nnrare.support.arrays import to_indices
+from nnrare.support.devices import Batcher, find_device, joined, most_elements
 from nnrare.support.stream import Stream
 
 #: Called with a stage's name, the work done in it, and its total where that is known.
@@ -41,13 +42,17 @@ def work(problem: Problem) -> float:
     return problem.cost + _ELEMENT_WORK * problem.dim
 
 
+class OutOfTime(Exception):
+    """The time limit has passed, within `Run.interruptible`."""
+
+
 class Run:
     """What a method is given beside its problem.
 
     Attributes:
         evaluations: inputs scored so far, a gradient counting as three.
-        nans: how many of them gave NaN.
-        record: a few of them, to be scored again at the end.
+        most_elements: the most numbers that a population of particles may hold on this device.
+        record: a few of the inputs, to be scored again at the end.
     """
 
     def __init__(
@@ -64,7 +69,11 @@ class Run:
         self.stream = Stream(settings.seed, *key, device=self.device)
         self.confidence = settings.confidence
         self.evaluations = 0
-        self.nans = 0
+        self.most_elements, self._nans, self._interruptible = (
+            most_elements(self.device),
+            to_indices(0, self.device),
+            False,
+        )
         self._progress = progress
         self.started = time.perf_counter() if started is None else started
         self._deadline = self.started + (settings.max_seconds or math.inf)
@@ -81,6 +90,11 @@ class Run:
     @property
     def seconds(self) -> float:
         return time.perf_counter() - self.started
+
+    @property
+    def nans(self) -> int:
+        """How many evaluations gave NaN."""
+        return int(self._nans)
 
     @property
     def rtol(self) -> float:
@@ -138,6 +152,15 @@ class Run:
         finally:
             self.settings = saved
 
+    @contextmanager
+    def interruptible(self) -> Iterator[None]:
+        """Let an evaluation that begins after the time limit raise `OutOfTime`."""
+        self._interruptible = True
+        try:
+            yield
+        finally:
+            self._interruptible = False
+
     def report(self, stage: str, done: int, total: int | None = None) -> None:
         if self._progress:
             self._progress(stage, done, total)
@@ -167,7 +190,7 @@ class Run:
     def margins(self, problem: Problem, x: Tensor) -> Tensor:
         """The finite margins [n, branches] of x [n, dim]."""
         with torch.no_grad(), self._counting(len(x)):
-            margins = self._finite(joined(self.batcher(lambda part, _: problem.margins(part), x)))
+            margins = joined(self.batcher(lambda part, _: problem.margins(part), x))
         return self._recorded(problem, x, margins)
 
     def gradients(self, problem: Problem, x: Tensor, pick: Callable[[Tensor, slice], Tensor]) -> tuple[Tensor, Tensor]:
@@ -180,29 +203,30 @@ class Run:
         def differentiate(part: Tensor, rows: slice) -> tuple[Tensor, Tensor]:
             part = part.clone().requires_grad_()
             values = problem.margins(part)
-            margins = self._finite(values.detach())
-            chosen = values.gather(1, pick(margins, rows)[:, None])
-            return margins, torch.autograd.grad(chosen.sum(), part, materialize_grads=True)[0]
+            chosen = values.gather(1, pick(finite(values.detach()), rows)[:, None])
+            return values.detach(), torch.autograd.grad(chosen.sum(), part, materialize_grads=True)[0]
 
         with torch.enable_grad(), self._counting(GRADIENT_COST * len(x)):
             margins, gradients = map(torch.cat, zip(*self.batcher(differentiate, x), strict=True))
         return self._recorded(problem, x, margins), gradients.nan_to_num_(0, 0, 0)
 
     def _recorded(self, problem: Problem, x: Tensor, margins: Tensor) -> Tensor:
+        self._nans = self._nans + margins.amax(1).isnan().sum()
+        margins = finite(margins)
         if problem.posed is self._problem and len(x):
             self.record.add(problem, x.detach(), margins)
         return margins
 
     @contextmanager
     def _counting(self, evaluations: int) -> Iterator[None]:
+        if self._interruptible and self.out_of_time:
+            raise OutOfTime
         started = time.perf_counter()
         yield
         self._scoring_seconds += time.perf_counter() - started
         self._scored += evaluations
         self.evaluations += evaluations
 
-    def _finite(self, margins: Tensor) -> Tensor:
-        if math.isfinite(margins.sum()):
-            return margins
-        self.nans += int(margins.isnan().any(1).sum())
-        return margins.nan_to_num(HUGE, HUGE, -HUGE)
+
+def finite(margins: Tensor) -> Tensor:
+    return margins.nan_to_num(HUGE, HUGE, -HUGE)

@@ -15,14 +15,15 @@ import numpy as np
 from nnrare.core.problem import Problem
 from nnrare.core.result import Estimate
 from nnrare.core.run import Run
-from nnrare.estimators.big_jump import Jumps
 from nnrare.estimators.crude import crude_sampling
-from nnrare.estimators.shift import at_targets
+from nnrare.estimators.shift import at_design_points
 from nnrare.estimators.tilting import common_tilt, equal_mixture
 from nnrare.problems.benchmark import known_tilts
-from nnrare.sampling.importance import Proposal, sampler
+from nnrare.sampling.importance import sampler
 from nnrare.sampling.intervals.averaging import PILOT_SAMPLES, Sampler, collect, diagnose, faults
-from nnrare.search.averaged import find_targets
+from nnrare.sampling.proposals.base import Proposal
+from nnrare.sampling.proposals.jumps import Jumps
+from nnrare.search.averaged import find_design_points
 from nnrare.stats.bernstein import bernstein_size, bernstein_terms
 from nnrare.stats.weights import Weights, safe_log
 from nnrare.support.arrays import Array
@@ -79,7 +80,9 @@ class Bracket:
         if not (problem.law.heavy_tailed or problem.differentiable):
             raise NotApplicable(f"{self.name} needs gradients or the option tilt for its proposal; use auto or crude")
         with run.share(0.5):
-            return Jumps(problem, run) if problem.law.heavy_tailed else at_targets(find_targets(problem, run))
+            return (
+                Jumps(problem, run) if problem.law.heavy_tailed else at_design_points(find_design_points(problem, run))
+            )
 
 
 def _lower_end(sample: Sampler, run: Run) -> tuple[Weights, float]:

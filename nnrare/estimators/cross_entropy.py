@@ -18,12 +18,13 @@ from nnrare.core.problem import Problem
 from nnrare.core.result import Estimate
 from nnrare.core.run import GRADIENT_COST, Run
 from nnrare.estimators.base import Family, require_between, require_choice, require_gradients
-from nnrare.sampling.importance import sampler, scouted_failures, tested, weigh, weights_at
+from nnrare.sampling.importance import pilot_failures, sampler, tested, weigh, weights_at
+from nnrare.sampling.importance_function import ImportanceFunction
 from nnrare.sampling.intervals.averaging import PILOT_SAMPLES, averaged, collect, faults
-from nnrare.sampling.particles import MOST_ELEMENTS, Landscape
-from nnrare.sampling.proposals.adaptation import Adaptation, by_chains, by_levels
+from nnrare.sampling.proposals.adaptive import Adaptation, by_chains, by_levels
 from nnrare.stats.spiked import SpikedGaussian, WeightedSample
 from nnrare.support.arrays import Array, to_array, to_tensor
+from nnrare.support.devices import HOST_ELEMENTS
 from nnrare.support.errors import InputError, NotApplicable
 from nnrare.theory.adaptive import CRITICAL_VARIANCE, has_finite_variance, sampled_divergence
 
@@ -121,7 +122,7 @@ class CrossEntropy:
         return dim * (1 + min(self.rank or _DEFAULT_RANK, dim) / 2 * (self.directions == "eigen"))
 
     def _points(self, dim: int) -> int:
-        most = MOST_ELEMENTS // dim
+        most = HOST_ELEMENTS // dim
         if self.points is not None and self.points > most:
             raise InputError(f"points must be at most {most:,} in {dim:,} dimensions, to fit in memory")
         needs_matrix = self.covariance == "full" or self.directions == "eigen"
@@ -132,7 +133,7 @@ class CrossEntropy:
             )
         return self.points or min(max(math.ceil(_POINTS_A_PARAMETER * self._parameters(dim)), _FEWEST_POINTS), most)
 
-    def _fitted(self, run: Run, sample: WeightedSample, landscape: Landscape, level: float) -> SpikedGaussian:
+    def _fitted(self, run: Run, sample: WeightedSample, importance: ImportanceFunction, level: float) -> SpikedGaussian:
         if self.covariance == "identity":
             return SpikedGaussian.shifted(sample.mean)
         if self.covariance == "full":
@@ -140,13 +141,13 @@ class CrossEntropy:
         elif self.directions == "eigen":
             directions = sample.ranked_eigenvectors()[: self.rank or _DEFAULT_RANK]
         elif self.directions == "gradient":
-            directions = _gradient_directions(sample, landscape, level, run)[: self.rank or _DEFAULT_RANK]
+            directions = _gradient_directions(sample, importance, level, run)[: self.rank or _DEFAULT_RANK]
         else:
             directions = sample.mean_direction()
         return sample.fit(directions, _DEFAULT_FLOOR if self.floor is None else self.floor)
 
     def _sampled(self, problem: Problem, found: Adaptation, run: Run) -> Estimate:
-        failures = scouted_failures(problem, run)
+        failures = pilot_failures(problem, run)
         estimate, weights = weigh(self.name, found.proposal, run, failures)
         if failures is not None and weights.hits:
             divergence = sampled_divergence(weights_at(found.proposal, failures), estimate.log_probability)
@@ -182,7 +183,7 @@ class CrossEntropy:
         return estimate
 
 
-def _gradient_directions(sample: WeightedSample, landscape: Landscape, level: float, run: Run) -> Array:
+def _gradient_directions(sample: WeightedSample, importance: ImportanceFunction, level: float, run: Run) -> Array:
     """The directions in which a smoothed indicator of the level changes most over the sample, the largest first.
 
     From Uribe, Papaioannou, Marzouk and Straub, "Cross-entropy-based importance sampling with failure-informed
@@ -191,10 +192,10 @@ def _gradient_directions(sample: WeightedSample, landscape: Landscape, level: fl
     count = max(min(_GRADIENTS, run.remaining // GRADIENT_COST), 1)
     rows = run.stream.numpy.choice(len(sample.x), count, p=sample.weights)
     margins, gradients = run.gradients(
-        landscape.problem, to_tensor(sample.x[rows], run.device), lambda part, _: (part * landscape.units).argmax(1)
+        importance.problem, to_tensor(sample.x[rows], run.device), lambda part, _: (part * importance.units).argmax(1)
     )
-    units = to_array(landscape.units[(margins * landscape.units).argmax(1)])
-    excess = np.maximum(to_array(landscape.heights(margins)) - level, 0)
+    units = to_array(importance.units[(margins * importance.units).argmax(1)])
+    excess = np.maximum(to_array(importance.of_margins(margins)) - level, 0)
     # The slope of the log of a logistic step whose width is the mean excess, up to a constant.
     slopes = units / (1 + np.exp(excess / (excess.mean() or 1)))
     return np.linalg.svd(slopes[:, None] * to_array(gradients), full_matrices=False)[2]

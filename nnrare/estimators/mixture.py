@@ -18,7 +18,7 @@ from nnrare.estimators.base import require_between, require_choice
 from nnrare.estimators.half_space import exact_search
 from nnrare.problems.benchmark import known_tilts
 from nnrare.proof.problem import ReluProblem
-from nnrare.sampling.importance import sampler, scouted_failures, tested, weigh
+from nnrare.sampling.importance import pilot_failures, sampler, tested, weigh
 from nnrare.sampling.intervals.averaging import pilot
 from nnrare.sampling.proposals.tilt_mixture import TiltMixture, by_mass
 from nnrare.search.averaged import tiltable_law
@@ -69,7 +69,7 @@ class Mixture:
         view = problem.for_tilting
         rates = tiltable_law(view).rate(tilts)
         proposal = TiltMixture(view, tilts, by_mass(np.sqrt(2 * rates), float(self.weights == "equal")))
-        failures = scouted_failures(problem, run)
+        failures = pilot_failures(problem, run)
         # Near its own point, a weight is at most this.
         log_ceiling = float((-tiltable_law(view).rate(proposal.tilts) - np.log(proposal.shares)).max())
         samples = run.settings.samples

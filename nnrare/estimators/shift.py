@@ -11,9 +11,9 @@ from nnrare.core.run import Run
 from nnrare.estimators.base import require_between, require_gradients
 from nnrare.sampling.importance import importance_sample
 from nnrare.sampling.proposals.tilt_mixture import TiltMixture, by_mass
-from nnrare.search.averaged import DRAWS, Targets, find_targets, targets_near
-from nnrare.search.local import Surface, local_points
-from nnrare.search.wide import wide_failures
+from nnrare.search.averaged import DRAWS, DesignPoints, design_points_near, find_design_points
+from nnrare.search.inflated import inflated_failures
+from nnrare.search.local import LimitState, local_points
 from nnrare.support.arrays import Array, to_tensor
 
 # This part of the samples is spread equally over the points, since a point's distance only hints at its mass.
@@ -40,10 +40,10 @@ class LocalShift:
         require_gradients(self.name, problem)
         view = problem.in_normal_space
         with run.share(0.3):
-            surface = Surface.of_problem(view, run)
-            points = local_points(surface, first_step=_FIRST_STEP)
+            limit_state = LimitState.of_problem(view, run)
+            points = local_points(limit_state, first_step=_FIRST_STEP)
             if self.restarts and len(starts := _starts(view, self.restarts, run)):
-                points = np.concatenate([points, local_points(surface, starts=starts)])
+                points = np.concatenate([points, local_points(limit_state, starts=starts)])
         return importance_sample(self.name, problem, _mixture(view, points, np.linalg.norm(points, axis=1)), run)
 
 
@@ -67,20 +67,22 @@ class AveragedShift:
     def __call__(self, problem: Problem, run: Run) -> Estimate:
         require_gradients(self.name, problem)
         with run.share(0.3):
-            targets = find_targets(problem, run, draws=self.draws)
+            design_points = find_design_points(problem, run, draws=self.draws)
             if self.restarts and len(starts := _starts(problem.in_normal_space, self.restarts, run)):
-                targets = targets.join(targets_near(problem, run, to_tensor(starts, run.device), draws=self.draws))
-        return importance_sample(self.name, problem, at_targets(targets), run)
+                design_points = design_points.join(
+                    design_points_near(problem, run, to_tensor(starts, run.device), draws=self.draws)
+                )
+        return importance_sample(self.name, problem, at_design_points(design_points), run)
 
 
 def _starts(view: Problem, count: int, run: Run) -> Array:
     """Failures under inflated noise, chosen at random, since the nearest all lie in one region."""
-    return run.stream.numpy.permutation(wide_failures(view, run))[:count]
+    return run.stream.numpy.permutation(inflated_failures(view, run))[:count]
 
 
-def at_targets(targets: Targets) -> TiltMixture:
-    kept = targets.significant()
-    return _mixture(targets.problem, targets.tilts[kept], targets.distances[kept])
+def at_design_points(design_points: DesignPoints) -> TiltMixture:
+    kept = design_points.significant()
+    return _mixture(design_points.problem, design_points.tilts[kept], design_points.distances[kept])
 
 
 def _mixture(view: Problem, tilts: Array, distances: Array) -> TiltMixture:

@@ -1,11 +1,12 @@
 """Sequential Monte Carlo with Hamiltonian moves (Del Moral, Doucet and Jasra, "Sequential Monte Carlo samplers").
 
-Particles follow the noise's law times exp(pull * rank), as the pull rises from 0 until they sit at the failure
-boundary; reweighting along the way measures the normalising constant. The rank is the margin made standard normal by
-a scouting run's levels. Pulling on the raw margin fails where it saturates: the law then splits in two, and the
-particles stay in the wrong half. Pulling on the rank moves it smoothly, by one sigma for each unit of pull.
+Particles follow the noise's law times exp(temperature * potential), as the inverse temperature rises from 0 until they
+sit at the failure boundary. Reweighting along the way measures the normalising constant. The potential is the margin's
+normal score, from a pilot run's levels. The raw margin would not do where it saturates: the tempered law then splits
+in two, and the particles stay in the wrong half. Its normal score moves the law by one sigma for each unit.
 """
 
+import itertools
 import math
 from dataclasses import dataclass
 from typing import ClassVar
@@ -16,131 +17,97 @@ from torch import Tensor
 from nnrare.core.problem import Problem
 from nnrare.core.result import Estimate
 from nnrare.core.run import GRADIENT_COST, Run
-from nnrare.estimators.base import Family, require_gradients
-from nnrare.sampling.levels import Scouting
-from nnrare.sampling.particles import Particles, resample
-from nnrare.sampling.populations import Outcome, Populations
-from nnrare.stats.normal import normal_height
-from nnrare.stats.weights import log_sum
-from nnrare.support.arrays import Array, to_array, to_indices, to_tensor
+from nnrare.estimators.base import Family, require_between, require_gradients
+from nnrare.sampling.kernels import adapted, hamiltonian
+from nnrare.sampling.levels import LevelPilot, searched_pilot
+from nnrare.sampling.particles import Particles, Population, log_indicator, log_mean, resample
+from nnrare.sampling.populations import ParticleSampler, run_populations
+from nnrare.support.arrays import to_tensor
 
-# The pull rises by this much at each step, and each step has one move of this many leaps.
-_PULL_STEP = 0.25
-_LEAPS = 3
-# Moves at the full pull, over which the share of failures is averaged.
-_FINAL_MOVES = 6
-_TARGET_ACCEPTANCE = 0.7
-# With leaps this short, in radians, the particles keep their ancestors' places, and the lines err together.
-_SMALLEST_ANGLE = 0.03
+# Leapfrog steps start at the first angle, in radians. Below the second, particles stay where their ancestors were.
+_FIRST_ANGLE, _SMALLEST_ANGLE = 0.4, 0.03
+# Each move's angle varies by this share, so that no orbit is in step with it.
+_JITTER = 0.3
 # One particle's relative variance is at least about this many times the distance to failure.
 _VARIANCE_PER_SIGMA = 0.6
-# Beyond the boundary the rank levels off within this many sigmas, since deeper failures count no more.
+# Beyond the boundary the potential levels off within this many sigmas, since deeper failures count no more.
 _CEILING = 0.5
 
 
 @dataclass(frozen=True, kw_only=True)
 class SequentialMonteCarlo:
-    """Tempering with gradient moves. `samples` is the number of particles."""
+    """Tempering with gradient moves. `samples` is the number of particles.
+
+    Attributes:
+        temperature_step: the rise in the inverse temperature between moves, in sigmas.
+        leapfrog_steps: the gradients in each move.
+        final_moves: the moves at the last temperature, over which the share of failures is averaged.
+        acceptance: the share of the proposals that the step size is tuned to have accepted.
+    """
 
     name: ClassVar[str] = "smc"
+    family: ClassVar[Family] = Family.TEMPERING
+    temperature_step: float = 0.25
+    leapfrog_steps: int = 3
+    final_moves: int = 6
+    acceptance: float = 0.7
+
+    def __post_init__(self) -> None:
+        require_between("temperature_step", self.temperature_step, 0.01, 2)
+        require_between("leapfrog_steps", self.leapfrog_steps, 1, 50)
+        require_between("final_moves", self.final_moves, 0, 1000)
+        require_between("acceptance", self.acceptance, 0.05, 0.95)
 
     def __call__(self, problem: Problem, run: Run) -> Estimate:
         require_gradients(self.name, problem)
-        return TemperedRuns.alone(problem, run)
+        return run_populations(self.name, searched_pilot(problem, run), lambda pilot: SmcSampler(self, pilot, run))
 
 
-@dataclass(frozen=True)
-class _State:
-    z: Tensor
-    heights: Array
-    ranks: Array
-    gradients: Tensor
-
-    def rows(self, rows: np.ndarray) -> "_State":
-        on_device = to_indices(rows, self.z.device)
-        z, gradients = self.z.index_select(0, on_device), self.gradients.index_select(0, on_device)
-        return _State(z, self.heights[rows], self.ranks[rows], gradients)
-
-
-class TemperedRuns(Populations):
-    name = SequentialMonteCarlo.name
-    family = Family.TEMPERING
+class SmcSampler(ParticleSampler):
     copies = 8
 
-    def __init__(self, scouting: Scouting, run: Run) -> None:
-        super().__init__(scouting, run)
-        self._ranks = scouting.ranks()
-        distance = max(normal_height(min(scouting.log_probability, -1e-3)), 0)
-        self._pulls = np.linspace(0, distance, math.ceil(distance / _PULL_STEP) + 1)
-        self._angle = 0.4
+    def __init__(self, settings: SequentialMonteCarlo, pilot: LevelPilot, run: Run) -> None:
+        super().__init__(pilot, run)
+        self._settings, self._scores, self._angle = settings, pilot.normal_scores(), to_tensor(_FIRST_ANGLE, run.device)
+        steps = math.ceil(pilot.distance / settings.temperature_step)
+        self._temperatures = np.linspace(0, pilot.distance, steps + 1).tolist()
+        self.cost = GRADIENT_COST * (1 + settings.leapfrog_steps * (steps + settings.final_moves))
+        self.relative_variance = _VARIANCE_PER_SIGMA * max(pilot.distance, 2)
 
-    @property
-    def variance_guess(self) -> float:
-        return _VARIANCE_PER_SIGMA * max(self._pulls[-1], 2)
+    def simulate(self, size: int) -> Population:
+        particles, log_constant = self._evaluate(self.stream.normal(size, self.dim)), to_tensor(0, self.run.device)
+        for before, temperature in itertools.pairwise(self._temperatures):
+            log_weights = (temperature - before) * particles.potential
+            log_constant = log_constant + log_mean(log_weights)
+            particles = self._move(particles.take(resample(log_weights, size, self.stream.uniform(1))), temperature)
 
-    @property
-    def particle_cost(self) -> int:
-        return GRADIENT_COST * (1 + _LEAPS * (len(self._pulls) - 1 + _FINAL_MOVES))
-
-    def _simulate(self, size: int) -> Outcome | None:
-        run, full = self.run, self._pulls[-1]
-        state = self._evaluate(run.stream.normal(size, self.scouting.landscape.problem.dim))
-        lines, log_each = np.arange(size), -math.log(size * (_FINAL_MOVES + 1))
-        for pull, rise in zip(self._pulls[1:], np.diff(self._pulls), strict=True):
-            if run.out_of_time:
-                return None
-            rows = resample(rise * state.ranks, size, run)
-            log_each += log_sum(rise * state.ranks) - math.log(size)
-            state, lines = self._move(state.rows(rows), pull), lines[rows]
-
-        # Undo the pull on the states that fail. One of them, by a weighted draw, stands for each particle.
-        log_weights, best, best_keys = np.full(size, -math.inf), state, np.full(size, -math.inf)
-        for turn in range(_FINAL_MOVES + 1):
-            state = self._move(state, full) if turn else state
-            log_values = np.where(state.heights >= 0, log_each - full * state.ranks, -math.inf)
-            log_weights, keys = np.logaddexp(log_weights, log_values), log_values + run.stream.numpy.gumbel(size=size)
-            best, best_keys = _choose(keys > best_keys, state, best), np.maximum(keys, best_keys)
-        return Outcome(Particles(best.z, best.heights, lines), log_weights)
+        # Undo the tempering on the states that fail. One of them, by a weighted draw, stands for each particle.
+        last, states = self._temperatures[-1], self._settings.final_moves + 1
+        kept, log_sums = particles, log_indicator(particles.values >= 0) - last * particles.potential
+        for _ in range(states - 1):
+            particles = self._move(particles, last)
+            log_weights = log_indicator(particles.values >= 0) - last * particles.potential
+            log_sums = log_sums.logaddexp(log_weights)
+            kept = particles.where(self.stream.uniform(size).log() < log_weights - log_sums, kept)
+        return Population(kept, log_sums + log_constant - math.log(size * states))
 
     @property
     def is_stuck(self) -> bool:
-        return self._angle < _SMALLEST_ANGLE
+        return bool(self._angle < _SMALLEST_ANGLE)
 
-    def _evaluate(self, z: Tensor) -> _State:
-        on_device, gradients = self.scouting.landscape.slopes(z, self.run)
-        heights = to_array(on_device)
-        ranks, slopes = self._ranks(heights)
-        beyond = np.tanh(np.maximum(ranks - self._ranks.boundary, 0) / _CEILING)
-        ranks, slopes = np.minimum(ranks, self._ranks.boundary) + _CEILING * beyond, slopes * (1 - beyond**2)
-        return _State(z, heights, ranks, gradients.mul_(to_tensor(slopes[:, None], z.device)).nan_to_num_(0, 0, 0))
+    def _evaluate(self, z: Tensor) -> Particles:
+        values, gradients = self.importance.gradients(z, self.run)
+        scores, slopes = self._scores(values)
+        beyond = (scores.clamp(min=0) / _CEILING).tanh()
+        gradients = gradients.mul_((slopes * (1 - beyond**2))[:, None]).nan_to_num_(0, 0, 0)
+        return Particles.first(z, values, scores.clamp(max=0) + _CEILING * beyond, gradients)
 
-    def _move(self, state: _State, pull: float) -> _State:
-        """One Hamiltonian move. The normal part of the motion is an exact rotation, so only the pull causes error."""
-        stream = self.run.stream
-        angle = self._angle * stream.numpy.uniform(0.7, 1.3)
-        cos, sin, kick = math.cos(angle), math.sin(angle), pull * math.tan(angle / 2)
-        momentum, moved = stream.normal(*state.z.shape), state
-        energy = _energy(state, momentum, pull)
-        for _ in range(_LEAPS):
-            momentum.add_(moved.gradients, alpha=kick)
-            z = (moved.z * cos).add_(momentum, alpha=sin)
-            momentum.mul_(cos).sub_(moved.z, alpha=sin)
-            moved = self._evaluate(z)
-            momentum.add_(moved.gradients, alpha=kick)
-        accepted = stream.log_uniform(len(energy)) < energy - _energy(moved, momentum, pull)
-        self._angle = min(self._angle * math.exp(accepted.mean() - _TARGET_ACCEPTANCE), math.pi / 2 / _LEAPS)
-        return _choose(accepted, moved, state)
-
-
-def _energy(state: _State, momentum: Tensor, pull: float) -> Array:
-    return to_array(state.z.square().sum(1) + momentum.square().sum(1)) / 2 - pull * state.ranks
-
-
-def _choose(mask: np.ndarray, chosen: _State, other: _State) -> _State:
-    rows = to_indices(np.flatnonzero(mask), chosen.z.device)
-    return _State(
-        other.z.index_copy(0, rows, chosen.z.index_select(0, rows)),
-        np.where(mask, chosen.heights, other.heights),
-        np.where(mask, chosen.ranks, other.ranks),
-        other.gradients.index_copy(0, rows, chosen.gradients.index_select(0, rows)),
-    )
+    def _move(self, particles: Particles, temperature: float) -> Particles:
+        steps, momentum = self._settings.leapfrog_steps, self.stream.normal(particles.size, self.dim)
+        angle = self._angle * (1 + _JITTER * (2 * self.stream.uniform(1)[0].float() - 1))
+        proposed, log_ratios = hamiltonian(
+            particles, momentum, self._evaluate, temperature=temperature, angle=angle, steps=steps
+        )
+        accepted = self.stream.uniform(particles.size).log() < log_ratios
+        self._angle = adapted(self._angle, accepted, self._settings.acceptance, most=math.pi / 2 / steps)
+        return proposed.where(accepted, particles)

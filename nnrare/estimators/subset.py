@@ -1,7 +1,7 @@
 """Subset simulation (Au and Beck, "Estimation of small failure probabilities in high dimensions by subset simulation").
 
 The probability is a product of the chances of passing each level from the one below, and Markov chains refill the
-population at each. A scouting run fixes the levels and moves beforehand, so the estimate is unbiased. It needs no
+population at each. A pilot run fixes the levels and kernels beforehand, so the estimate is unbiased. It needs no
 gradient, though it uses one to choose its units and directions where there is one.
 """
 
@@ -9,14 +9,14 @@ import math
 from dataclasses import dataclass
 from typing import ClassVar
 
-import numpy as np
-
 from nnrare.core.problem import Problem
 from nnrare.core.result import Estimate
 from nnrare.core.run import Run
-from nnrare.estimators.base import Family
-from nnrare.sampling.particles import CHAIN_LENGTH, Particles
-from nnrare.sampling.populations import Outcome, Populations
+from nnrare.estimators.base import Family, require_between
+from nnrare.sampling.chains import CHAIN_LENGTH, TARGET_ACCEPTANCE
+from nnrare.sampling.levels import LEVEL_PROBABILITY, LevelPilot, searched_pilot, seeds_above
+from nnrare.sampling.particles import Population, log_indicator
+from nnrare.sampling.populations import ParticleSampler, run_populations
 
 # Even with the best moves, only about one state of a chain in this many is independent.
 _LEAST_DEPENDENCE = 3.0
@@ -24,44 +24,42 @@ _LEAST_DEPENDENCE = 3.0
 
 @dataclass(frozen=True, kw_only=True)
 class Subset:
-    """Splitting by levels. `samples` is the number at each level."""
+    """Splitting by levels. `samples` is the number at each level.
+
+    Attributes:
+        level_probability: the share of the particles that passes each level.
+        chain_length: the states that each chain gives at each level.
+        acceptance: the share of the proposals that the step size is tuned to have accepted.
+    """
 
     name: ClassVar[str] = "subset"
+    family: ClassVar[Family] = Family.SPLITTING
+    level_probability: float = LEVEL_PROBABILITY
+    chain_length: int = CHAIN_LENGTH
+    acceptance: float = TARGET_ACCEPTANCE
+
+    def __post_init__(self) -> None:
+        require_between("level_probability", self.level_probability, 0.01, 0.9)
+        require_between("chain_length", self.chain_length, 1, 1000)
+        require_between("acceptance", self.acceptance, 0.05, 0.95)
 
     def __call__(self, problem: Problem, run: Run) -> Estimate:
-        return SubsetRuns.alone(problem, run)
+        pilot = searched_pilot(problem, run, level_probability=self.level_probability, acceptance=self.acceptance)
+        return run_populations(self.name, pilot, lambda pilot: SubsetSampler(self, pilot, run))
 
 
-class SubsetRuns(Populations):
-    name = Subset.name
-    family = Family.SPLITTING
-    unit = CHAIN_LENGTH
+class SubsetSampler(ParticleSampler):
+    def __init__(self, settings: Subset, pilot: LevelPilot, run: Run) -> None:
+        super().__init__(pilot, run)
+        self._length = self.unit = settings.chain_length
+        self.cost, self.relative_variance = len(pilot.levels), pilot.relative_variance(_LEAST_DEPENDENCE)
 
-    def count_scouting(self) -> None:
-        """Take the scouting run as the first population. Choosing its own levels biased it by about 1 / chains."""
-        scouting = self.scouting
-        if scouting.arrivals is not None and scouting.failures is not None:
-            log_each = scouting.log_probability - math.log(len(scouting.arrivals))
-            self.record(scouting.size, Outcome(scouting.arrivals, np.full(len(scouting.arrivals), log_each)))
-            self.failures = None  # the scouting run has its own
-
-    @property
-    def variance_guess(self) -> float:
-        return self.scouting.relative_variance(_LEAST_DEPENDENCE)
-
-    @property
-    def particle_cost(self) -> int:
-        return len(self.scouting.rungs)
-
-    def _simulate(self, size: int) -> Outcome | None:
-        landscape, run = self.scouting.landscape, self.run
-        particles, log_each = Particles.plain(landscape, run, size), -math.log(size)
-        for rung in self.scouting.rungs[:-1]:
-            if not (passing := int((particles.heights >= rung.level).sum())):
+    def simulate(self, size: int) -> Population:
+        particles, log_probability = self.importance.evaluate(self.stream.normal(size, self.dim), self.run), 0.0
+        for level in self.pilot.levels[:-1]:
+            if not (passing := int((particles.values >= level.threshold).sum())):
                 break
-            if run.out_of_time:
-                return None
-            log_each += math.log(passing / size)
-            seeds = particles.seeds(rung.level, size // CHAIN_LENGTH, run)
-            particles = seeds.walk(rung.level, rung.move, landscape, run)[0]
-        return Outcome(particles, np.where(particles.heights >= 0, log_each, -math.inf))
+            log_probability += math.log(passing / size)
+            seeds = seeds_above(particles, level.threshold, size // self._length, self.run)
+            particles, _ = level.chains(seeds, self.importance, self.run, self._length)
+        return Population(particles, log_indicator(particles.values >= 0) + log_probability - math.log(size))

@@ -2,13 +2,18 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from nnrare.support.arrays import Array, Indices
+from nnrare.support.arrays import Array, exact_device, to_tensor
 from nnrare.support.errors import InputError
 from nnrare.support.stream import Stream
+
+#: Given indices [n] of tilts, draws [n, dim], each row under its own.
+TiltedDraws = Callable[[Tensor], Tensor]
 
 
 class Law(ABC):
@@ -81,8 +86,8 @@ class Tiltable(Law):
         """log E exp(tilt * x), element by element, for tilts [..., dim]."""
 
     @abstractmethod
-    def draw_tilted(self, tilts: Array, which: Indices, stream: Stream) -> Tensor:
-        """Draw [len(which), dim], row i under `tilts[which[i]]`."""
+    def tilted(self, tilts: Array, stream: Stream) -> TiltedDraws:
+        """A sampler for the tilts [k, dim], with its constants placed on the stream's device."""
 
     def allowed(self, tilts: Array) -> Array:
         """The nearest tilts that can be sampled accurately."""
@@ -113,3 +118,15 @@ def positive(name: str, value: object) -> float:
 def number_text(value: float) -> str:
     """The shortest text that reads back as this number."""
     return repr(value).removesuffix(".0")
+
+
+def by_inversion(stream: Stream, quantiles: Callable[..., Tensor], *tables: Array) -> TiltedDraws:
+    """Draws from float64 `quantiles(uniform, *rows)`, which may overwrite the first, given rows of tables [k, dim]."""
+    place = exact_device(stream.device)
+    placed = [to_tensor(table, place, torch.float64) for table in np.broadcast_arrays(*tables)]
+
+    def draw(which: Tensor) -> Tensor:
+        rows = (table if len(table) == 1 else table.index_select(0, which.to(place)) for table in placed)
+        return quantiles(stream.exact_uniform(len(which), placed[0].shape[1]), *rows).float().to(stream.device)
+
+    return draw

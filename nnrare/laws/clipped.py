@@ -8,15 +8,14 @@ import math
 from abc import abstractmethod
 
 import numpy as np
-import torch
 from scipy.special import log_ndtr, ndtr
 from torch import Tensor
 
-from nnrare.laws.base import Law, Tiltable
+from nnrare.laws.base import Law, Tiltable, TiltedDraws, by_inversion
 from nnrare.laws.gaussian import Gaussian
-from nnrare.laws.uniform import Uniform, flat_quantile, log_flat_integral
+from nnrare.laws.uniform import Uniform, log_flat_integral, tilted_flat
 from nnrare.stats.normal import log_normal_mass
-from nnrare.support.arrays import Array, Indices, to_tensor
+from nnrare.support.arrays import Array, DeviceArray
 from nnrare.support.stream import Stream
 
 # A tilt may push the Gaussian this many sigmas past a bound; further, the inverse normal loses its digits.
@@ -34,7 +33,7 @@ class Clipped(Law):
     def __init__(self, base: Law, low: Array, high: Array) -> None:
         # The law may lie wholly beyond a bound, which is then the only value.
         self.base, (self.low, self.high) = base, (np.clip(end, low, high) for end in base.support())
-        self.heavy_tailed = base.heavy_tailed
+        self.heavy_tailed, self._bounds = base.heavy_tailed, DeviceArray([self.low, self.high])
 
     @property
     def spec(self) -> str:
@@ -44,7 +43,7 @@ class Clipped(Law):
         return self.hold(self.base.from_normal(z))
 
     def hold(self, x: Tensor) -> Tensor:
-        return x.clamp(to_tensor(self.low, x.device, x.dtype), to_tensor(self.high, x.device, x.dtype))
+        return x.clamp(*self._bounds.like(x))
 
     def support(self) -> tuple[Array | float, Array | float]:
         return self.low, self.high
@@ -62,14 +61,10 @@ class _ThreePieces(Clipped, Tiltable):
         lower, middle, upper = self._log_pieces(tilts)
         return np.logaddexp(np.logaddexp(lower, upper), middle)
 
-    def _middle_shares(self, tilts: Array, which: Indices, stream: Stream) -> Array:
-        """Uniform draws, scaled so that [0, 1] is the middle piece and the atoms lie on either side."""
-        lower, middle, _ = self._log_pieces(tilts)
-        total = self.log_mgf(tilts)
-        shares = stream.numpy.random((len(which), tilts.shape[1]))
-        shares -= np.exp(lower - total)[which]
-        shares /= np.maximum(np.exp(middle - total), 1e-300)[which]
-        return shares
+    def _shares(self, tilts: Array) -> tuple[Array, Array]:
+        """Those of the lower atom and of the middle, under the tilts."""
+        (lower, middle, _), total = self._log_pieces(tilts), self.log_mgf(tilts)
+        return np.exp(lower - total), np.maximum(np.exp(middle - total), 1e-300)
 
 
 class _ClippedGaussian(_ThreePieces):
@@ -91,17 +86,20 @@ class _ClippedGaussian(_ThreePieces):
             log_ndtr(-high) + shift * np.where(np.isfinite(high), high, 0),
         )
 
-    def draw_tilted(self, tilts: Array, which: Indices, stream: Stream) -> Tensor:
-        shift = tilts * self.spread
+    def tilted(self, tilts: Array, stream: Stream) -> TiltedDraws:
+        def quantiles(u: Tensor, scale: Tensor, start: Tensor, mean: Tensor) -> Tensor:
+            # The atoms' shares fall beyond the middle's quantiles, and the final clamp puts them on the bounds.
+            return u.mul_(scale).add_(start).clamp_(-1, 1).erfinv_().mul_(width.like(u)).add_(mean)
+
+        shift, width, (below, middle) = (
+            tilts * self.spread,
+            DeviceArray(math.sqrt(2) * self.spread),
+            self._shares(tilts),
+        )
         start, end = (2 * ndtr(bound / self.spread - shift) - 1 for bound in (self.low, self.high))
-        # The atoms' shares fall beyond the middle's quantiles, and the final clamp puts them on the bounds.
-        signed = self._middle_shares(tilts, which, stream)
-        signed *= (end - start)[which]
-        signed += start[which]
-        values = torch.from_numpy(signed).clamp_(-1, 1).erfinv_().mul_(math.sqrt(2)).numpy()
-        values += shift[which]
-        values *= self.spread
-        return self.hold(to_tensor(values, stream.device))
+        scale = (end - start) / middle
+        draw = by_inversion(stream, quantiles, scale, start - below * scale, shift * self.spread)
+        return lambda which: self.hold(draw(which))
 
 
 class _ClippedUniform(_ThreePieces):
@@ -120,6 +118,6 @@ class _ClippedUniform(_ThreePieces):
                 np.log((self.spread - self.high) / width) + tilts * self.high,
             )
 
-    def draw_tilted(self, tilts: Array, which: Indices, stream: Stream) -> Tensor:
-        shares = np.clip(self._middle_shares(tilts, which, stream), 0, 1)
-        return self.hold(to_tensor(flat_quantile(shares, tilts, which, self.low, self.high), stream.device))
+    def tilted(self, tilts: Array, stream: Stream) -> TiltedDraws:
+        draw = tilted_flat(tilts, self.low, self.high, stream, self._shares(tilts))
+        return lambda which: self.hold(draw(which))

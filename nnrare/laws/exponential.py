@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nnrare.laws.base import Tiltable, number_text, positive
+from nnrare.laws.base import Tiltable, TiltedDraws, by_inversion, number_text, positive
 from nnrare.laws.normal_tail import log_normal_tail
-from nnrare.support.arrays import Array, Indices, to_tensor
+from nnrare.support.arrays import Array
 from nnrare.support.stream import Stream
 
 #: The moment generating function ends at the rate; a tilt is held to this share of the way there.
@@ -56,6 +56,5 @@ class Exponential(Tiltable):
         scale = 1 / (self.rate_parameter - tilts)
         return scale - self.offset, scale**2
 
-    def draw_tilted(self, tilts: Array, which: Indices, stream: Stream) -> Tensor:
-        draws = stream.numpy.standard_exponential((len(which), tilts.shape[1]))
-        return to_tensor(draws / (self.rate_parameter - tilts)[which] - self.offset, stream.device)
+    def tilted(self, tilts: Array, stream: Stream) -> TiltedDraws:
+        return by_inversion(stream, lambda u, rates: (-u).log1p_() / -rates - self.offset, self.rate_parameter - tilts)

@@ -4,11 +4,11 @@ import hashlib
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from nnrare.laws.base import Tiltable, number_text, positive
-from nnrare.support.arrays import Array, Indices, to_array, to_indices, to_tensor
+from nnrare.laws.base import Tiltable, TiltedDraws, number_text, positive
+from nnrare.support.arrays import Array, DeviceArray, to_tensor
+from nnrare.support.checks import numbers
 from nnrare.support.errors import InputError
 from nnrare.support.stream import Stream
 
@@ -35,14 +35,15 @@ class Gaussian(Tiltable):
         self._root: Array | None = None
         self._shape: tuple[int, ...] = ()
         if covariance is not None:
-            self._root, self._still = _square_root(_finite("covariance", covariance))
+            self._root, self._still = _square_root(numbers("covariance", covariance))
         elif np.ndim(sigma) == 0:
             self.sigma = positive("sigma", sigma)
         else:
-            sigmas = _finite("sigma", sigma)
+            sigmas = numbers("sigma", sigma)
             if (sigmas < 0).any() or not sigmas.any():
                 raise InputError("sigma must be 0 or more for every element, and above 0 for at least one")
             self.sigma, self._shape = sigmas.ravel(), sigmas.shape
+        self._factor = DeviceArray(self.sigma if self._root is None else self._root)
 
     @property
     def isotropic(self) -> bool:
@@ -75,10 +76,10 @@ class Gaussian(Tiltable):
 
     def from_normal(self, z: Tensor) -> Tensor:
         if self._root is not None:
-            return z @ to_tensor(self._root, z.device, z.dtype).T
+            return z @ self._factor.like(z).T
         if isinstance(self.sigma, float):
             return z if self.sigma == 1 else z * self.sigma
-        return z * to_tensor(self.sigma, z.device, z.dtype)
+        return z * self._factor.like(z)
 
     def support(self) -> tuple[Array | float, Array | float]:
         reach = np.where(np.asarray(self.sigma) > 0, np.inf, 0.0)
@@ -99,19 +100,11 @@ class Gaussian(Tiltable):
         variance = np.broadcast_to(np.square(self.sigma), np.shape(tilts))
         return tilts * variance, variance
 
-    def draw_tilted(self, tilts: Array, which: Indices, stream: Stream) -> Tensor:
-        shifts = to_tensor(tilts * self.sigma, stream.device).index_select(0, to_indices(which, stream.device))
-        return self.from_normal(shifts.add_(stream.normal(*shifts.shape)))
-
-
-def _finite(name: str, values: Any) -> Array:
-    try:
-        array = to_array(values).copy() if isinstance(values, torch.Tensor) else np.array(values, dtype=np.float64)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be an array of numbers") from error
-    if not np.isfinite(array).all():
-        raise InputError(f"{name} holds NaN or infinity; every value must be finite")
-    return array
+    def tilted(self, tilts: Array, stream: Stream) -> TiltedDraws:
+        shifts = to_tensor(tilts * self.sigma, stream.device)
+        return lambda which: self.from_normal(
+            shifts.index_select(0, which).add_(stream.normal(len(which), tilts.shape[1]))
+        )
 
 
 def _square_root(covariance: Array) -> tuple[Array, Array]:

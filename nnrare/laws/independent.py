@@ -11,7 +11,7 @@ from torch import Tensor
 
 from nnrare.laws.base import Law, number_text
 from nnrare.laws.gaussian import Gaussian
-from nnrare.support.arrays import Array, to_tensor, widest
+from nnrare.support.arrays import Array, DeviceArray, widest
 from nnrare.support.checks import finite
 from nnrare.support.errors import InputError
 
@@ -77,15 +77,15 @@ class CorrelatedNormals(Law):
     """A frozen `scipy.stats.multivariate_normal`."""
 
     def __init__(self, law: Any) -> None:
-        self._mean, self._centred = np.array(law.mean, dtype=np.float64), Gaussian(covariance=law.cov)
+        self._mean, self._centred = DeviceArray(law.mean), Gaussian(covariance=law.cov)
 
     @property
     def size(self) -> int:
-        return len(self._mean)
+        return len(self._mean.array)
 
     @property
     def spec(self) -> str:
-        digest = hashlib.sha256(self._mean.tobytes() + self._centred.spec.encode()).hexdigest()[:8]
+        digest = hashlib.sha256(self._mean.array.tobytes() + self._centred.spec.encode()).hexdigest()[:8]
         return f"multivariate_normal-{digest}"
 
     def check(self, dim: int) -> None:
@@ -93,7 +93,7 @@ class CorrelatedNormals(Law):
 
     def from_normal(self, z: Tensor) -> Tensor:
         z = z.to(widest(z.device))
-        return self._centred.from_normal(z) + to_tensor(self._mean, z.device, z.dtype)
+        return self._centred.from_normal(z) + self._mean.like(z)
 
     def movable(self, directions: Array) -> Array:
         return self._centred.movable(directions)

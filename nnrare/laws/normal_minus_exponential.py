@@ -11,9 +11,9 @@ from scipy.interpolate import PchipInterpolator
 from scipy.special import log_ndtr, ndtri_exp
 from torch import Tensor
 
-from nnrare.laws.base import Tiltable, number_text, positive
+from nnrare.laws.base import Tiltable, TiltedDraws, by_inversion, number_text, positive
 from nnrare.laws.exponential import STEEPEST_TILT
-from nnrare.support.arrays import Array, Indices, to_tensor
+from nnrare.support.arrays import Array, DeviceArray, to_indices
 from nnrare.support.errors import InputError
 from nnrare.support.stream import Stream
 
@@ -36,14 +36,13 @@ class NormalMinusExponential(Tiltable):
         return "normal-minus-exponential:" + ",".join(map(number_text, (self.mean, self.sigma, self.rate_parameter)))
 
     def from_normal(self, z: Tensor) -> Tensor:
-        quantiles = self._quantiles
-        entry = ((z.detach() + _HIGHEST_NORMAL) * _ENTRIES_PER_UNIT).floor().nan_to_num().clamp(0, len(quantiles) - 2)
+        starts, slopes = self._table.like(z)
+        entry = ((z.detach() + _HIGHEST_NORMAL) * _ENTRIES_PER_UNIT).floor().nan_to_num().clamp(0, len(starts) - 1)
         beyond = z - (entry / _ENTRIES_PER_UNIT - _HIGHEST_NORMAL)
-        starts, slopes = to_tensor(quantiles, z.device), to_tensor(np.diff(quantiles) * _ENTRIES_PER_UNIT, z.device)
         return starts[entry.long()] + slopes[entry.long()] * beyond
 
     def draw(self, stream: Stream, count: int, dim: int) -> Tensor:
-        return self.draw_tilted(np.zeros((1, dim)), np.zeros(count, dtype=np.int64), stream)
+        return self.tilted(np.zeros((1, dim)), stream)(to_indices(np.zeros(count), stream.device))
 
     @property
     def spread(self) -> float:
@@ -70,18 +69,18 @@ class NormalMinusExponential(Tiltable):
         scale = 1 / (self.rate_parameter + tilts)
         return self.mean + tilts * self.sigma**2 - scale, self.sigma**2 + scale**2
 
-    def draw_tilted(self, tilts: Array, which: Indices, stream: Stream) -> Tensor:
-        shape = len(which), tilts.shape[1]
-        exponential = stream.numpy.standard_exponential(shape) / (self.rate_parameter + tilts)[which]
-        centre = (self.mean + tilts * self.sigma**2)[which] - exponential
-        return stream.normal(*shape) * self.sigma + to_tensor(centre, stream.device)
+    def tilted(self, tilts: Array, stream: Stream) -> TiltedDraws:
+        tables = self.mean + tilts * self.sigma**2, self.rate_parameter + tilts
+        centres = by_inversion(stream, lambda u, means, rates: means + (-u).log1p_() / rates, *tables)
+        return lambda which: stream.normal(len(which), tilts.shape[1]) * self.sigma + centres(which)
 
     def _log_pulled_under(self, x: Array) -> Array:
         """The log chance that the normal lies above x and the difference does not."""
         return self.log_density(x) - math.log(self.rate_parameter)
 
     @cached_property
-    def _quantiles(self) -> Array:
+    def _table(self) -> DeviceArray:
+        """The quantiles at evenly spaced normals, and the slopes that follow them."""
         reach, count = _HIGHEST_NORMAL + 1, 2 * _HIGHEST_NORMAL * _ENTRIES_PER_UNIT + 1
         normals = np.linspace(-reach, reach, count)
         # Both parts at the same rank: values that span the table and are dense wherever the law is.
@@ -89,4 +88,5 @@ class NormalMinusExponential(Tiltable):
         log_below = np.logaddexp(log_ndtr((x - self.mean) / self.sigma), self._log_pulled_under(x))
         upper = log_below > math.log(0.5)
         heights = np.concatenate([ndtri_exp(log_below[~upper]), -ndtri_exp(self.log_tail(x[upper]))])
-        return PchipInterpolator(heights, x)(np.linspace(-_HIGHEST_NORMAL, _HIGHEST_NORMAL, count))
+        quantiles = PchipInterpolator(heights, x)(np.linspace(-_HIGHEST_NORMAL, _HIGHEST_NORMAL, count))
+        return DeviceArray([quantiles[:-1], np.diff(quantiles) * _ENTRIES_PER_UNIT])

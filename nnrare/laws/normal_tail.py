@@ -13,6 +13,8 @@ from torch import Tensor
 _CPU_REACH, _ACCELERATOR_REACH = 12.5, 3.5
 # From 3.5 sigmas on, this many terms are right to 2e-7.
 _TERMS = 10
+# The tail is log-concave, so Newton's method falls to the root from above, within float32's rounding in this many.
+_NEWTON_STEPS = 5
 
 
 def log_normal_tail(z: Tensor) -> Tensor:
@@ -31,3 +33,14 @@ def log_normal_tail(z: Tensor) -> Tensor:
 
 def _by_erfc(z: Tensor) -> Tensor:
     return (z * math.sqrt(0.5)).erfc_().log_().sub_(math.log(2))
+
+
+def normal_heights(log_tails: Tensor) -> Tensor:
+    """The heights that have these log tail probabilities, of log(1/2) or less."""
+    if log_tails.dtype == torch.float64:
+        return -torch.special.ndtri(log_tails.exp())
+    z = (-2 * log_tails).sqrt()
+    for _ in range(_NEWTON_STEPS):
+        found = log_normal_tail(z)
+        z = z + (found - log_tails) * (found + z**2 / 2).exp() * math.sqrt(2 * math.pi)
+    return z

@@ -7,8 +7,8 @@ import torch
 from scipy.special import exprel
 from torch import Tensor
 
-from nnrare.laws.base import Tiltable, number_text, positive
-from nnrare.support.arrays import Array, Indices, to_tensor
+from nnrare.laws.base import Tiltable, TiltedDraws, by_inversion, number_text, positive
+from nnrare.support.arrays import Array
 from nnrare.support.stream import Stream
 
 
@@ -36,9 +36,8 @@ class Uniform(Tiltable):
     def log_mgf(self, tilts: Array) -> Array:
         return log_flat_integral(tilts, -self.half_width, self.half_width) - math.log(2 * self.half_width)
 
-    def draw_tilted(self, tilts: Array, which: Indices, stream: Stream) -> Tensor:
-        shares = stream.numpy.random((len(which), tilts.shape[1]))
-        return to_tensor(flat_quantile(shares, tilts, which, -self.half_width, self.half_width), stream.device)
+    def tilted(self, tilts: Array, stream: Stream) -> TiltedDraws:
+        return tilted_flat(tilts, -self.half_width, self.half_width, stream)
 
 
 def log_flat_integral(tilts: Array, low: Array | float, high: Array | float) -> Array:
@@ -47,13 +46,33 @@ def log_flat_integral(tilts: Array, low: Array | float, high: Array | float) -> 
         return np.maximum(tilts * low, tilts * high) + np.log((high - low) * exprel(-np.abs(tilts) * (high - low)))
 
 
-def flat_quantile(shares: Array, tilts: Array, which: Indices, low: Array | float, high: Array | float) -> Array:
-    """Quantiles [n, dim] of the density proportional to exp(tilts[which] * x) on [low, high]."""
+def tilted_flat(
+    tilts: Array, low: Array | float, high: Array | float, stream: Stream, atoms: tuple[Array, Array] | None = None
+) -> TiltedDraws:
+    """Draws from the density proportional to exp(tilt * x) on [low, high].
+
+    Args:
+        atoms: if the bounds have mass, the share of the lower one and that of the density between them.
+    """
+    below, middle = atoms or (np.zeros(1), np.ones(1))
     # Measured from the end where the density is highest, so that nothing overflows.
-    rising = tilts > 0
-    decay = np.maximum(np.abs(tilts) * (high - low), 1e-12)
-    start, length = np.where(rising, high, low), np.where(rising, low - high, high - low)
-    from_start = np.abs(rising[which] - shares)
-    with np.errstate(divide="ignore"):
-        travelled = np.log1p(from_start * np.expm1(-decay)[which]) / -decay[which]
-    return start[which] + length[which] * np.minimum(travelled, 1)
+    rising, decay = tilts > 0, np.maximum(np.abs(tilts) * (high - low), 1e-12)
+    sign, start = np.where(rising, -1, 1), np.where(rising, high, low)
+
+    def quantiles(
+        u: Tensor, scale: Tensor, shift: Tensor, fall: Tensor, decay: Tensor, length: Tensor, start: Tensor
+    ) -> Tensor:
+        return (
+            u.mul_(scale)
+            .add_(shift)
+            .clamp_(0, 1)
+            .mul_(fall)
+            .log1p_()
+            .div_(decay)
+            .clamp_(max=1)
+            .mul_(length)
+            .add_(start)
+        )
+
+    tables = sign / middle, rising - sign * below / middle, np.expm1(-decay), -decay, sign * (high - low), start
+    return by_inversion(stream, quantiles, *tables)

@@ -31,7 +31,7 @@ def find_runner(module: nn.Module, shape: Shape, x: Tensor, dtype: torch.dtype) 
             except InputError as error:
                 refusal = refusal or error
                 break
-            del errors, refusal  # through their tracebacks they would keep every caller's variables alive
+            errors, refusal = [], None  # their tracebacks would keep every caller's variables alive
             return runner, outputs
     if refusal:
         raise InputError(f"{refusal}{_sequence_hint(module)}") from refusal.__cause__

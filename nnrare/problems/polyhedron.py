@@ -13,7 +13,7 @@ from torch import Tensor
 from nnrare.laws import STANDARD_NORMAL, Gaussian
 from nnrare.points.rate_function import Region, dominating_set
 from nnrare.problems.benchmark import Benchmark
-from nnrare.support.arrays import Array, to_tensor
+from nnrare.support.arrays import Array, DeviceArray
 from nnrare.support.checks import finite, numbers, whole
 from nnrare.support.errors import InputError
 from nnrare.support.limits import MATRIX_SIDE
@@ -62,12 +62,12 @@ class GaussianPolyhedron(Benchmark):
             raise InputError(f"face {still.argmax()} does not vary under this covariance; leave it out")
         self.faces = faces / deviations[:, None]
         self.low, self.high = ((bound - self.matrix @ self.mean) / deviations for bound in (self.lower, self.upper))
-        self._readout = (self.matrix / deviations[:, None]).T
+        self._readout = DeviceArray((self.matrix / deviations[:, None]).T)
+        self._bounds = DeviceArray(np.clip([self.low, self.high], -_FAR, _FAR))
         self.cost = dim * (dim + rows)
 
     def score(self, x: Tensor) -> Tensor:
-        heights = x @ to_tensor(self._readout, x.device)
-        low, high = (to_tensor(bound.clip(-_FAR, _FAR), x.device) for bound in (self.low, self.high))
+        heights, (low, high) = x @ self._readout.like(x), self._bounds.like(x)
         return torch.minimum(heights - low, high - heights).amin(1)
 
     @cached_property

@@ -16,7 +16,7 @@ from nnrare.laws import STANDARD_NORMAL, as_law
 from nnrare.laws.base import positive
 from nnrare.laws.exponential import Exponential
 from nnrare.problems.benchmark import Benchmark
-from nnrare.support.arrays import Array, to_tensor
+from nnrare.support.arrays import Array, DeviceArray, to_tensor
 from nnrare.support.checks import finite, whole
 from nnrare.support.errors import InputError
 from nnrare.theory.exact import log_sum_tail
@@ -75,16 +75,16 @@ class TandemQueue(Benchmark):
         return self.onward ** np.arange(self.queues, dtype=np.float64)
 
     @cached_property
-    def route_heights(self) -> Array:
+    def route_heights(self) -> DeviceArray:
         """A customer visits each queue whose height their route's normal exceeds."""
-        return -ndtri(self.visit_chances)
+        return DeviceArray(-ndtri(self.visit_chances)[:, None])
 
     def schedule(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The service times and whether each visit happens, [n, queues, customers], and the arrivals [n, customers]."""
         service, route, gaps = z.split([self.services, self.customers, self.customers - 1], 1)
         times = self.service.from_normal(service).reshape(len(z), self.queues, self.customers)
         arrivals = torch.cat([z.new_zeros(len(z), 1), self.gap.from_normal(gaps)], 1).cumsum(1)
-        return times, route[:, None] > to_tensor(self.route_heights[:, None], z.device), arrivals
+        return times, route[:, None] > self.route_heights.like(z), arrivals
 
     def score(self, z: Tensor) -> Tensor:
         times, visits, arrivals = self.schedule(z)

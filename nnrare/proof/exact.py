@@ -20,7 +20,7 @@ from nnrare.proof.cuts import TOLERANCE, Point, cut_off, polish
 from nnrare.proof.nodes import node_work
 from nnrare.proof.relaxation import HalfSpaces, Relaxation, relax
 from nnrare.proof.tree import NarrowedTree, Tree
-from nnrare.search.local import Surface, local_points
+from nnrare.search.local import LimitState, local_points
 from nnrare.support.arrays import Array
 
 if TYPE_CHECKING:
@@ -111,14 +111,14 @@ class ExactSearch:
     def local(self) -> tuple[Array, int]:
         """The failures that gradient search finds, nearest first, and the evaluations that it took."""
         spent: list[int] = []
-        return local_points(Surface.of_network(self.network, spent.append)), sum(spent)
+        return local_points(LimitState.of_network(self.network, spent.append)), sum(spent)
 
     @cached_property
     def first_radius(self) -> float:
         """The radius of the first cover's ball."""
         if len(self.local[0]):
             return _HEADROOM * self._polished_distance(self.local[0][0])
-        # No gradient leads to a failure, so start where the bounds first allow one.
+        # No gradient directions to a failure, so start where the bounds first allow one.
         low, high = 1e-12, 1e12
         while high > _BLIND_GROWTH * low:
             middle = math.sqrt(low * high)
@@ -133,7 +133,9 @@ class ExactSearch:
         best = np.repeat(self.local[0][:2], _RESTARTS, 0)
         # The seed is fixed, since the search serves runs of every seed.
         noise = np.random.default_rng(0).normal(size=best.shape) * np.sqrt(np.square(best).mean(1, keepdims=True))
-        found = local_points(Surface.of_network(self.network, lambda _: None), starts=_RESTART_STRETCH * best + noise)
+        found = local_points(
+            LimitState.of_network(self.network, lambda _: None), starts=_RESTART_STRETCH * best + noise
+        )
         return min(map(self._polished_distance, [self.local[0][0], *found[:1]]))
 
     def find(

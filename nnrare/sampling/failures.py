@@ -14,7 +14,7 @@ from nnrare.stats.weights import log_sum
 from nnrare.support.arrays import Array, to_array, to_tensor
 
 
-class Portrait:
+class FailureSummary:
     """A running summary of weighted failures, in constant memory."""
 
     def __init__(self, problem: Problem, run: Run) -> None:
@@ -39,7 +39,7 @@ class Portrait:
         if keep < share:
             self._typical = to_array(values[min(int(weights.cumsum().searchsorted(position)), len(x) - 1)])
 
-    def paint(self, estimate: Estimate) -> Estimate:
+    def describe(self, estimate: Estimate) -> Estimate:
         """The estimate, with its classes and examples."""
         if self._typical is None:
             return estimate

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from typing import Protocol
 
 import numpy as np
 from torch import Tensor
@@ -10,71 +9,58 @@ from torch import Tensor
 from nnrare.core.problem import Problem
 from nnrare.core.result import Estimate
 from nnrare.core.run import Run
-from nnrare.sampling.failures import Portrait
+from nnrare.sampling.failures import FailureSummary
 from nnrare.sampling.intervals.averaging import Sampler, average, averaged, pilot
 from nnrare.sampling.intervals.counting import failures_among
-from nnrare.sampling.levels import scout
+from nnrare.sampling.levels import pilot_levels
+from nnrare.sampling.proposals.base import Proposal
 from nnrare.stats.normal import two_sided
 from nnrare.stats.weights import Weights
 from nnrare.support.arrays import Array
-from nnrare.support.stream import Stream
 
-# The share of the budget that a method gives to the scouting run behind its test.
-SCOUTING_SHARE = 0.3
+# The share of the budget that a method gives to the pilot run behind its test.
+PILOT_SHARE = 0.3
 # A missed share is a fault when it is this large and also a fair part of the interval's half-width.
 _SMALLEST_MISSED = 0.01
 _MISSED_OVER_HALF_WIDTH = 0.5
 _WIDEST = 0.3
 
 
-class Proposal(Protocol):
-    """A law to draw from in place of `problem.law`, where `problem` may be a view of the user's."""
-
-    @property
-    def problem(self) -> Problem: ...
-
-    def draw(self, count: int, stream: Stream) -> Tensor:
-        """Independent draws [count, dim]."""
-
-    def log_weights(self, x: Tensor) -> Array:
-        """The log of the law's density over the proposal's, at any x [n, dim] that the law can give."""
-
-
-def sampler(proposal: Proposal, run: Run, portrait: Portrait | None = None) -> Sampler:
+def sampler(proposal: Proposal, run: Run, summary: FailureSummary | None = None) -> Sampler:
     def sample(count: int) -> Array:
         hits = failures_among(proposal.problem, run, proposal.draw(count, run.stream))
         log_weights = proposal.log_weights(hits.x) if len(hits.x) else np.empty(0)
-        if portrait:
-            portrait.add(hits.x, hits.margins, log_weights)
+        if summary:
+            summary.add(hits.x, hits.margins, log_weights)
         return log_weights
 
     return sample
 
 
 def weigh(method: str, proposal: Proposal, run: Run, failures: Tensor | None) -> tuple[Estimate, Weights]:
-    """A pilot and the final run, with `failures` in the normal space as witnesses. Pass the result to `tested`."""
+    """A pilot and the final run, with `failures` in the normal space as held_out. Pass the result to `tested`."""
     relative_variance = None
     if not run.settings.samples:
         with run.share(0.2):
             relative_variance = pilot(sampler(proposal, run), run).relative_variance
-    portrait = Portrait(proposal.problem, run)
+    summary = FailureSummary(proposal.problem, run)
     weights = Weights(None if failures is None else weights_at(proposal, failures))
-    sample = sampler(proposal, run, portrait)
+    sample = sampler(proposal, run, summary)
     average(method, sample, run, relative_variance=relative_variance, weights=weights)
-    return portrait.paint(averaged(method, weights, run)), weights
+    return summary.describe(averaged(method, weights, run)), weights
 
 
 def importance_sample(method: str, problem: Problem, proposal: Proposal, run: Run) -> Estimate:
-    """Sample, weigh, and test against a scouting run's failures."""
-    return tested(*weigh(method, proposal, run, scouted_failures(problem, run)), run)
+    """Sample, weigh, and test against a pilot run's failures."""
+    return tested(*weigh(method, proposal, run, pilot_failures(problem, run)), run)
 
 
-def scouted_failures(problem: Problem, run: Run) -> Tensor | None:
+def pilot_failures(problem: Problem, run: Run) -> Tensor | None:
     """Failures in the normal space, found without any proposal; None if that is turned off or finds none."""
     if not run.settings.scout:
         return None
-    with run.share(SCOUTING_SHARE):
-        return scout(problem, run).failures
+    with run.share(PILOT_SHARE):
+        return pilot_levels(problem, run).failures
 
 
 def weights_at(proposal: Proposal, failures: Tensor) -> Array:
@@ -83,7 +69,7 @@ def weights_at(proposal: Proposal, failures: Tensor) -> Array:
 
 
 def tested(estimate: Estimate, weights: Weights, run: Run) -> Estimate:
-    """Allow for the witnesses that these weights cannot have seen, or say that there were none to look at."""
+    """Allow for the held_out that these weights cannot have seen, or say that there were none to look at."""
     if weights.missed_share is not None:
         return with_missed_share(estimate, weights.missed_share, weights.relative_error, run)
     untested = "no independent failures were found, so regions that the proposal misses would go unnoticed"

@@ -1,102 +1,89 @@
-"""Gradient-free Markov moves that leave the standard normal unchanged, for chains held above a level.
-
-The move is the preconditioned Crank-Nicolson step, `keep * z + step * noise`. It takes short steps along the few
-directions in which the chains are hemmed in and long ones along the rest, which mixes many times faster than one
-step size for all.
-"""
+"""Markov moves that leave the standard normal unchanged. Each is a pure function of a state, draws and settings."""
 
 import math
-from dataclasses import dataclass, replace
-from functools import cached_property
+from typing import NamedTuple
 
-import numpy as np
+import torch
 from torch import Tensor
 
-from nnrare.sampling.jump_kernels import FreshJump, swap
-from nnrare.support.arrays import Array, to_array, to_tensor
-from nnrare.support.stream import Stream
-
-#: The share of gradient-free moves that tuning aims to have accepted.
-TARGET_ACCEPTANCE = 0.35
-#: Up to this dimension a few hundred particles can estimate a whole covariance.
-LOW_DIMENSION = 48
-# Along a direction that leads to failure, the best step is about this many times the chains' spread.
-_STEP_OVER_SPREAD = 1.3
-# Copies of fewer states than this, as after a leap off a plateau, seem to have no spread, and would freeze the chains.
-_FEWEST_MEASURED = 8
-_SIZES = (1e-5, 3.0)
-# The turns of a chain under heavy tails: a plain step, a swap, or a fresh jump. Where this share of the chains is
-# changed by a fresh jump, the jump is all that matters: then it takes most turns, and the rest is drawn anew with it.
-_TURNS = {"light": "p", "heavy": "sp", "matched": "jpjpjpjsjp", "eager": "jjjjjjjjjp"}
-_EAGER_SHARE = 0.5
+from nnrare.laws.normal_tail import normal_heights
+from nnrare.sampling.particles import Evaluate, Particles
 
 
-@dataclass(frozen=True)
-class Geometry:
-    """Orthonormal directions [k, dim], and the chains' spread along each; the first `leading` lead to failure."""
+def crank_nicolson(z: Tensor, noise: Tensor, step: Tensor, along: tuple[Tensor, Tensor] | None = None) -> Tensor:
+    """The preconditioned Crank-Nicolson proposal, `sqrt(1 - step²) z + step noise`, for a step of at most 1.
 
-    directions: Tensor
-    spreads: Array
-    leading: int
-
-    @classmethod
-    def of(cls, particles: Tensor, leads: Array, height: float) -> "Geometry":
-        """Measure particles [n, dim] that lie about `height` sigmas out along the orthonormal `leads` [k, dim]."""
-        dim = particles.shape[1]
-        directions, distinct = leads, len(particles[:, 0].unique())
-        if dim <= LOW_DIMENSION and distinct > max(2 * dim, _FEWEST_MEASURED):
-            rest = np.linalg.svd(np.eye(dim) - leads.T @ leads)[2][: dim - len(leads)]
-            projected = to_array(particles) @ rest.T
-            projected -= projected.mean(0)
-            directions = np.concatenate([leads, np.linalg.eigh(projected.T @ projected)[1].T @ rest])
-        basis = to_tensor(directions, particles.device)
-        spreads = np.clip(to_array(particles @ basis.T).std(0), 1e-7, 1)
-        if distinct <= _FEWEST_MEASURED:
-            spreads[:] = 1
-        spreads[: len(leads)] = np.minimum(spreads[: len(leads)], 1 / max(height, 1))
-        return cls(basis, spreads, len(leads))
+    Args:
+        along: orthonormal directions [k, dim], and steps [k] to take along them instead.
+    """
+    keep = (1 - step**2).sqrt()
+    proposed = (z * keep).addcmul_(noise, step)
+    if along is None or not len(along[0]):
+        return proposed
+    directions, steps = along
+    extra = (z @ directions.T).mul_((1 - steps**2).sqrt() - keep).addcmul_(noise @ directions.T, steps - step)
+    return proposed.addmm_(extra, directions)
 
 
-@dataclass(frozen=True)
-class Move:
-    """The proposals of each turn of a chain.
+def hamiltonian(
+    start: Particles, momentum: Tensor, evaluate: Evaluate, *, temperature: float, angle: Tensor, steps: int
+) -> tuple[Particles, Tensor]:
+    """A proposal for the normal times exp(temperature * potential), and the log of its acceptance ratio [n].
 
-    Attributes:
-        turns: a key of `_TURNS`.
-        fresh: needed for "matched" and "eager".
+    The normal's part of the motion is an exact rotation by `angle` at each step, so only the potential causes error.
     """
 
-    geometry: Geometry
-    size: float
-    turns: str = "light"
-    fresh: FreshJump | None = None
+    def energy(state: Particles, momentum: Tensor) -> Tensor:
+        return (state.z.square().sum(1) + momentum.square().sum(1)) / 2 - temperature * state.potential
 
-    def tuned(self, turn: int, accepted: float, changed: float) -> "Move":
-        """After a turn in which these shares of the chains accepted their proposal, and changed their height."""
-        if self._kind(turn) == "p":
-            return replace(self, size=float(np.clip(self.size * math.exp(accepted - TARGET_ACCEPTANCE), *_SIZES)))
-        return replace(self, turns="eager") if self.fresh and turn == 0 and changed > _EAGER_SHARE else self
+    cos, sin, kick = angle.cos(), angle.sin(), temperature * (angle / 2).tan()
+    state, before = start, energy(start, momentum)
+    for _ in range(steps):
+        momentum = momentum.addcmul(state.gradient, kick)
+        z = (state.z * cos).addcmul_(momentum, sin)
+        momentum.mul_(cos).addcmul_(state.z, -sin)
+        state = evaluate(z)
+        momentum.addcmul_(state.gradient, kick)
+    return state, before - energy(state, momentum)
 
-    def _kind(self, turn: int) -> str:
-        return _TURNS[self.turns][turn % len(_TURNS[self.turns])]
 
-    @cached_property
-    def _steps(self) -> tuple[float, float, Tensor, Tensor]:
-        """The step and the share kept in general, and what each direction adds to them."""
-        geometry, step = self.geometry, min(self.size, 1.0)
-        steps = self.size * geometry.spreads
-        steps[: geometry.leading] = np.minimum(self.size, _STEP_OVER_SPREAD * geometry.spreads[: geometry.leading])
-        steps, keep, device = np.minimum(steps, 1), math.sqrt(1 - step**2), geometry.directions.device
-        return step, keep, to_tensor(steps - step, device), to_tensor(np.sqrt(1 - steps**2) - keep, device)
+def swap(z: Tensor, ranks: Tensor, others: Tensor, most: int) -> Tensor:
+    """Exchange each row's element of this rank [n], of its `most` largest, with its element at `others` [n].
 
-    def propose(self, z: Tensor, turn: int, stream: Stream) -> Tensor:
-        if self._kind(turn) == "s":
-            return swap(z, stream)
-        if self.fresh and self._kind(turn) == "j":
-            return self.fresh(z, 1.0 if self.turns == "eager" else min(self.size, 1.0), stream)
-        noise, directions = stream.normal(*z.shape), self.geometry.directions
-        step, keep, extra_step, extra_keep = self._steps
-        if not len(directions):
-            return noise.mul_(step).add_(z, alpha=keep)
-        extra = (z @ directions.T).mul_(extra_keep).addcmul_(noise @ directions.T, extra_step)
-        return noise.addmm_(extra, directions, beta=step).add_(z, alpha=keep)
+    Under heavy tails failure hangs on one element's jump, which small steps never move to another element. Ranks move
+    with values, so the move is symmetric.
+    """
+    places = torch.stack([z.topk(most, 1).indices.gather(1, ranks[:, None])[:, 0], others], 1)
+    return z.scatter(1, places, z.gather(1, places.flip(1)))
+
+
+class JumpFloors(NamedTuple):
+    """An element beyond its floor [dim] is a jump. `log_tails` [dim] are the floors' log tail probabilities."""
+
+    log_tails: Tensor
+    floors: Tensor
+
+    @classmethod
+    def at(cls, log_tails: Tensor) -> "JumpFloors":
+        return cls(log_tails, normal_heights(log_tails).float())
+
+
+def fresh_jump(z: Tensor, noise: Tensor, step: Tensor, chosen: Tensor, uniform: Tensor, jumps: JumpFloors) -> Tensor:
+    """Take a state's one jump away, step the rest, and give it a new jump on the `chosen` element [n].
+
+    The element must be chosen in proportion to its tail. States with no jump or several only take the step. None
+    changes between the two kinds, so the move is reversible.
+    """
+    jumping = z >= jumps.floors
+    single, old = jumping.count_nonzero(1)[:, None] == 1, jumping.byte().argmax(1, keepdim=True)
+    moved, new = crank_nicolson(z, noise, step), chosen[:, None]
+    # A plain draw stands in for the jump, since a step from a plain draw is a plain draw.
+    moved.scatter_(1, old, torch.where(single, noise.gather(1, old), moved.gather(1, old)))
+    heights = normal_heights(jumps.log_tails[chosen] + (1 - uniform).log()).float()[:, None]
+    moved.scatter_(1, new, torch.where(single, heights, moved.gather(1, new)))
+    return torch.where(single == ((moved >= jumps.floors).count_nonzero(1)[:, None] == 1), moved, z)
+
+
+def adapted(size: Tensor, accepted: Tensor, target: float, least: float = 0.0, most: float = math.inf) -> Tensor:
+    """A step size, moved towards the one at which this share of the proposals is accepted."""
+    return (size * (accepted.float().mean() - target).exp()).clamp(least, most)

@@ -1,10 +1,11 @@
-"""A small subset simulation that chooses its own levels: a map of the way to failure, made without gradients.
+"""The pilot run: a small subset simulation that chooses its own levels, and needs no gradient.
 
-Its levels and tuned moves let later runs be unbiased, its failures show where proposals must go, and it is itself a
+Its levels and tuned kernels let later runs be unbiased, its failures show where proposals must go, and it is itself a
 rough estimate.
 """
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -13,195 +14,254 @@ from torch import Tensor
 
 from nnrare.core.problem import Problem
 from nnrare.core.run import Run, work
-from nnrare.sampling.jump_kernels import FreshJump
-from nnrare.sampling.kernels import Geometry, Move
-from nnrare.sampling.particles import CHAIN_LENGTH, MOST_ELEMENTS, Landscape, Particles
-from nnrare.sampling.ranks import Ranks
-from nnrare.search.averaged import Targets
+from nnrare.sampling.chains import (
+    CHAIN_LENGTH,
+    JUMPS,
+    STEPS,
+    SWAPS,
+    TARGET_ACCEPTANCE,
+    LevelKernel,
+    Subspace,
+    run_chains,
+)
+from nnrare.sampling.importance_function import ImportanceFunction, branch_units
+from nnrare.sampling.kernels import JumpFloors
+from nnrare.sampling.normal_scores import NormalScores
+from nnrare.sampling.particles import Particles, log_indicator, resample
+from nnrare.search.averaged import DesignPoints, find_design_points
+from nnrare.search.jumps import JumpHeights
 from nnrare.stats.binomial import clopper_pearson
 from nnrare.stats.normal import normal_height
-from nnrare.support.arrays import Array, to_array, to_tensor
+from nnrare.stats.weights import log_sum
+from nnrare.support.arrays import Array, to_tensor, widest
+from nnrare.support.errors import NotApplicable
 
 #: The share of particles that passes each level.
-PASSING = 0.2
+LEVEL_PROBABILITY = 0.2
 
 # Chains: as many as this work buys at each step, within these counts; the least for a loose rtol.
 _STEP_WORK = 6e7
 _CHAINS = (128, 300)
 _LOOSE = 0.15
-# States kept from each level, as a record of the way up, and from the last.
-_TRAIL = 32
+_FIRST_STEP = 0.6
+# The states that are kept from each level, and from the last.
+_LEVEL_STATES = 32
 _FAILURES = 800
 # A small budget is divided so as to last this many levels, down to about 1e-14.
 _PLANNED_LEVELS = 21
-# Beyond this many sigmas a branch is as good as flat.
-_FARTHEST = 40.0
-# On a plateau the chains walk on this many times before the climb gives up.
+# On a plateau the chains go on this many times before the run gives up.
 _PLATEAU_ROUNDS = 100
 # One state in this many is taken to be independent, when a bound or an error is read off the chains.
 _DEPENDENCE = 8
+# Fresh jumps come from tails this much likelier, as a logarithm, than a level alone implies: the other elements help.
+_LOG_SLACK = 0.3
+# A jump is never commoner than this, or else few states would have just one.
+_LOG_COMMONEST = math.log(0.5)
 
 
 @dataclass(frozen=True)
-class Rung:
-    """A level, the log probability of reaching it, and a move tuned for chains held above it."""
+class Level:
+    """A threshold of importance, the log probability of reaching it, and a kernel tuned for chains above it."""
 
-    level: float
+    threshold: float
     log_probability: float
-    move: Move
+    kernel: LevelKernel
+
+    def chains(
+        self, seeds: Particles, importance: ImportanceFunction, run: Run, length: int = CHAIN_LENGTH, tune: bool = False
+    ) -> tuple[Particles, "Level"]:
+        """Chains from these seeds that stay at or above the threshold."""
+        particles, kernel = run_chains(
+            seeds,
+            self.kernel,
+            lambda z: importance.evaluate(z, run),
+            lambda proposed, _: proposed.values >= self.threshold,
+            run.stream,
+            length,
+            tune,
+        )
+        return particles, replace(self, kernel=kernel)
 
 
 @dataclass
-class Scouting:
-    """What a scouting run saw.
+class LevelPilot:
+    """What a pilot run saw.
 
     Attributes:
-        plain: the heights of its first, plain draws, sorted.
-        rungs: rising levels; the last is 0 if it reached the event.
-        trail: a few states [n, dim] from each level.
-        failures: states [n, dim] in the event, line after line, or None.
-        arrivals: the particles that first reached the event, unless it lingered on a plateau on the way.
+        plain: the values of its first, plain draws.
+        levels: rising; the last threshold is 0 if it reached the event.
+        level_states: a few states [n, dim] from each level.
+        failures: states [n, dim] in the event, lineage after lineage, or None.
+        first_failures: the particles that first reached the event, unless there was a plateau on the way.
         log_bound: a rough upper bound on the log probability of failure.
     """
 
-    landscape: Landscape
-    plain: Array
-    size: int
-    rungs: list[Rung] = field(default_factory=list)
-    trail: list[Tensor] = field(default_factory=list)
+    importance: ImportanceFunction
+    plain: Tensor
+    design_points: DesignPoints | None
+    levels: list[Level] = field(default_factory=list)
+    level_states: list[Tensor] = field(default_factory=list)
     failures: Tensor | None = None
-    arrivals: Particles | None = None
+    first_failures: Particles | None = None
     stalled: bool = False
     log_bound: float = 0.0
 
     @property
-    def log_probability(self) -> float:
-        """Of the highest level reached."""
-        return self.rungs[-1].log_probability if self.rungs else 0.0
-
-    def relative_variance(self, dependence: float = _DEPENDENCE) -> float:
-        """A guess at the variance of a climb up these rungs, times its samples a level. By default a cautious one."""
-        return float(dependence * (1 / self._passing - 1).sum())
-
-    def ranks(self) -> Ranks:
-        return Ranks(self.plain, *np.array([(rung.level, rung.log_probability) for rung in self.rungs]).T)
+    def size(self) -> int:
+        return len(self.plain)
 
     @property
-    def leapt(self) -> bool:
+    def log_probability(self) -> float:
+        """Of the highest level reached."""
+        return self.levels[-1].log_probability if self.levels else 0.0
+
+    @property
+    def distance(self) -> float:
+        """That probability's reliability index: the distance of a half-space that has it."""
+        return max(normal_height(min(self.log_probability, -1e-3)), 0)
+
+    def relative_variance(self, dependence: float = _DEPENDENCE) -> float:
+        """A guess at the variance of a run through these levels, times its samples a level. By default a high one."""
+        return float(dependence * (1 / self._passing - 1).sum())
+
+    def normal_scores(self) -> NormalScores:
+        return NormalScores(
+            self.plain, *np.array([(level.threshold, level.log_probability) for level in self.levels]).T
+        )
+
+    @property
+    def crossed_plateau(self) -> bool:
         """Whether it left a plateau by a rare chance, which is no better than crude sampling."""
-        return bool((self._passing < PASSING / 100).any())
+        return bool((self._passing < LEVEL_PROBABILITY / 100).any())
 
     @property
     def _passing(self) -> Array:
-        return np.exp(np.diff([0.0, *(rung.log_probability for rung in self.rungs)]))
+        return np.exp(np.diff([0.0, *(level.log_probability for level in self.levels)]))
 
 
-def scout(
+def pilot_levels(
     problem: Problem,
     run: Run,
-    targets: Targets | None = None,
+    design_points: DesignPoints | None = None,
     *,
     log_floor: float = -math.inf,
     effort: float = 1,
     guides: Tensor | None = None,
-    unguided: Scouting | None = None,
+    unguided: LevelPilot | None = None,
     log_chances: Array | None = None,
-) -> Scouting:
-    """Climb until the event, a level rarer than `log_floor`, a plateau, or the end of the budget.
+    level_probability: float = LEVEL_PROBABILITY,
+    acceptance: float = TARGET_ACCEPTANCE,
+) -> LevelPilot:
+    """Raise the level until the event, a level rarer than `log_floor`, a plateau, or the end of the budget.
 
     Args:
-        targets: what a gradient search knows of each branch; it sets their units and the directions of short steps.
+        design_points: from gradient search; they set the branches' units and the directions of short steps.
         effort: multiplies the number of chains.
-        guides: see `Landscape`.
-        unguided: an earlier climb, to put the margins on the guides' scale.
+        guides: see `ImportanceFunction`.
+        unguided: an earlier pilot run, to put the margins on the guides' scale.
         log_chances: under heavy tails, each element's of failing alone.
     """
     view = problem.in_normal_space
     chains = int(effort * (np.clip(_STEP_WORK / work(problem), *_CHAINS) if run.rtol < _LOOSE else _CHAINS[0]))
-    most = min(MOST_ELEMENTS // view.dim, run.remaining // _PLANNED_LEVELS) // CHAIN_LENGTH
-    chains = max(min(chains, most), 2)
+    chains = max(min(chains, min(run.most_elements // view.dim, run.remaining // _PLANNED_LEVELS) // CHAIN_LENGTH), 2)
     z = run.stream.normal(chains * CHAIN_LENGTH, view.dim)
     margins = run.margins(view, z)
-    landscape = Landscape(view, branch_units(margins, targets), guides)
-    if guides is not None and unguided and unguided.failures is not None and not unguided.leapt:
-        landscape = replace(unguided.landscape, guides=guides, ranks=unguided.ranks())
-    heights = to_array(landscape.guided(z, landscape.heights(margins)))
-    particles = Particles(z, heights, np.arange(len(z)))
-    found = Scouting(landscape, np.sort(heights), len(z))
-    leads = np.empty((0, view.dim)) if targets is None else targets.leads()
-    turns = "matched" if log_chances is not None else "heavy" if problem.heavy_tailed and view.dim > 1 else "light"
+    importance = ImportanceFunction(view, branch_units(margins, design_points), guides)
+    if guides is not None and unguided and unguided.failures is not None and not unguided.crossed_plateau:
+        importance = replace(unguided.importance, guides=guides, scores=unguided.normal_scores())
+    particles = importance.particles(z, margins)
+    pilot = LevelPilot(importance, particles.values, design_points)
+    leading = np.empty((0, view.dim)) if design_points is None else design_points.directions()
+    moves = JUMPS if log_chances is not None else SWAPS if problem.heavy_tailed and view.dim > 1 else STEPS
 
-    size, seen, rounds, lingered = 0.6, len(z), 1, False
+    size, rounds, met_plateau = to_tensor(_FIRST_STEP, run.device), 1, False
     while True:
-        level = _next_level(particles.heights)
-        found.log_bound = min(_log_bound(found, int((particles.heights >= 0).sum()), seen), found.log_bound)
-        if run.remaining < found.size or (found.log_probability < log_floor and level != 0):
-            return found
-        if level is None:
+        threshold, seen = _next_threshold(particles.values, level_probability), rounds * pilot.size
+        pilot.log_bound = min(_log_bound(pilot, int((particles.values >= 0).sum()), seen), pilot.log_bound)
+        if run.remaining < pilot.size or (pilot.log_probability < log_floor and threshold != 0):
+            return pilot
+        if threshold is None:
             if rounds == _PLATEAU_ROUNDS:
-                found.stalled = True
-                return found
-            particles, seen, rounds = _walk_on(found, particles, chains, run), seen + found.size, rounds + 1
-            lingered = True
+                return replace(pilot, stalled=True)
+            particles, rounds, met_plateau = _again(pilot, particles, chains, run), rounds + 1, True
             continue
-        passing = np.flatnonzero(particles.heights >= level)
-        log_probability = found.log_probability + math.log(len(passing) / seen)
-        if level == 0 and not lingered:
-            found.arrivals = particles[passing]
-        # The last walk only spreads the failures out, which takes no more chains than there are failures to keep.
-        seeds = particles.seeds(level, min(chains, _FAILURES // 2) if level == 0 else chains, run)
-        found.trail.append(seeds.seeds(level, min(_TRAIL, chains // 4 + 1), run).z)
-        geometry = Geometry.of(seeds.z, leads, normal_height(log_probability))
-        fresh = None if log_chances is None else FreshJump(log_chances, log_probability, run.device)
-        move = Move(geometry, size, turns, fresh)
-        particles, move = seeds.walk(level, move, landscape, run, tune=True)
-        found.rungs.append(Rung(level, log_probability, move))
-        run.report("scouting, level", len(found.rungs))
-        if level == 0:
-            found.failures = particles.z[CHAIN_LENGTH // 2 - 1 :: CHAIN_LENGTH // 2].clone()
-            return found
-        size, seen, rounds = move.size, found.size, 1
+        passing = (particles.values >= threshold).nonzero()[:, 0]
+        log_probability = pilot.log_probability + math.log(len(passing) / seen)
+        if threshold == 0 and not met_plateau:
+            pilot.first_failures = particles.take(passing)
+        # The last chains only spread the failures out, which takes no more of them than there are failures to keep.
+        seeds = seeds_above(particles, threshold, min(chains, _FAILURES // 2) if threshold == 0 else chains, run)
+        pilot.level_states.append(seeds_above(seeds, threshold, min(_LEVEL_STATES, chains // 4 + 1), run).z)
+        subspace = Subspace.of(seeds.z, leading, normal_height(log_probability))
+        jumps = None if log_chances is None else _jump_floors(log_chances, log_probability, run.device)
+        level = Level(threshold, log_probability, LevelKernel(subspace, size, moves, jumps, acceptance))
+        particles, level = level.chains(seeds, importance, run, tune=True)
+        pilot.levels.append(level)
+        run.report("pilot run, level", len(pilot.levels))
+        if threshold == 0:
+            return replace(pilot, failures=particles.z[CHAIN_LENGTH // 2 - 1 :: CHAIN_LENGTH // 2].clone())
+        size, rounds = level.kernel.size, 1
 
 
-def more_failures(scouting: Scouting, count: int, run: Run) -> Tensor:
-    """About `count` failures, line after line, from longer chains that start at the scouting run's."""
-    assert scouting.failures is not None
-    kept, size = [scouting.failures], len(scouting.failures)
+def searched_pilot(problem: Problem, run: Run, **settings: float) -> LevelPilot:
+    """The pilot run of a particle method that runs alone, after a search for design points or harmful jumps."""
+    design_points, log_chances = None, None
+    with run.share(0.4):
+        with run.share(0.3), suppress(NotApplicable):
+            if problem.law.heavy_tailed:
+                log_chances = JumpHeights(problem, run).log_chances
+            elif problem.differentiable:
+                design_points = find_design_points(problem, run)
+        return pilot_levels(problem, run, design_points, log_chances=log_chances, **settings)  # type: ignore[arg-type]
+
+
+def seeds_above(particles: Particles, threshold: float, count: int, run: Run) -> Particles:
+    """`count` of the particles at or above the threshold, of which there must be one."""
+    return particles.take(resample(log_indicator(particles.values >= threshold), count, run.stream.uniform(1)))
+
+
+def moved_failures(
+    z: Tensor, level: Level, importance: ImportanceFunction, run: Run, tune: bool = False
+) -> tuple[Tensor, Level]:
+    """The last states of chains that start at failures z [n, dim] and stay in the event."""
+    particles, level = level.chains(Particles.first(z, z.new_zeros(len(z))), importance, run, tune=tune)
+    return particles.z[CHAIN_LENGTH - 1 :: CHAIN_LENGTH].clone(), level
+
+
+def more_failures(pilot: LevelPilot, count: int, run: Run) -> Tensor:
+    """About `count` failures, lineage after lineage, from longer chains that start at the pilot run's."""
+    assert pilot.failures is not None
+    kept, size = [pilot.failures], len(pilot.failures)
     while len(kept) * size < count and run.remaining > CHAIN_LENGTH * size:
-        start = Particles(kept[-1], np.zeros(size), np.arange(size))
-        walked = start.walk(0.0, scouting.rungs[-1].move, scouting.landscape, run)[0]
-        kept.append(walked.z[CHAIN_LENGTH - 1 :: CHAIN_LENGTH].clone())
+        kept.append(moved_failures(kept[-1], pilot.levels[-1], pilot.importance, run)[0])
     return torch.stack(kept, 1).flatten(0, 1)
 
 
-def branch_units(margins: Tensor, targets: Targets | None) -> Tensor:
-    """Scale each branch so that its typical margin is minus its distance to failure, in sigmas."""
-    low, centre, high = np.quantile(to_array(margins), [0.16, 0.5, 0.84], axis=0)
-    gap = np.maximum(np.maximum(-centre, (high - low) / 2), 1e-20)
-    distances = gap / np.maximum((high - low) / 2, gap / _FARTHEST)
-    if targets is not None:
-        distances = targets.branch_distances(distances)
-    return to_tensor(np.maximum(distances, 1) / gap, margins.device)
+def _next_threshold(values: Tensor, level_probability: float) -> float | None:
+    """The value that this share reaches, or 0 if that is lower; None where all values are equal and under 0."""
+    ordered = values.sort().values
+    quantile = ordered[math.ceil((len(values) - 1) * (1 - level_probability))]
+    above_lowest = torch.where(ordered > ordered[0], ordered, math.inf).min()
+    lowest, threshold = torch.stack([ordered[0], quantile.maximum(above_lowest)]).tolist()
+    return min(threshold, 0.0) if threshold < math.inf or lowest >= 0 else None
 
 
-def _next_level(heights: Array) -> float | None:
-    """The next level, at most 0; None where all heights are equal and short of it."""
-    level, lowest = min(float(np.quantile(heights, 1 - PASSING, method="higher")), 0.0), heights.min()
-    if level > lowest or level == 0:
-        return level
-    higher = heights[heights > lowest]
-    return min(float(higher.min()), 0.0) if len(higher) else None
+def _again(pilot: LevelPilot, particles: Particles, chains: int, run: Run) -> Particles:
+    """More particles at the same level."""
+    if not pilot.levels:
+        return pilot.importance.evaluate(run.stream.normal(*particles.z.shape), run)
+    level = pilot.levels[-1]
+    return level.chains(seeds_above(particles, level.threshold, chains, run), pilot.importance, run)[0]
 
 
-def _walk_on(found: Scouting, particles: Particles, chains: int, run: Run) -> Particles:
-    if not found.rungs:
-        return Particles.plain(found.landscape, run, found.size)
-    rung = found.rungs[-1]
-    return particles.seeds(rung.level, chains, run).walk(rung.level, rung.move, found.landscape, run)[0]
+def _jump_floors(log_chances: Array, log_probability: float, device: torch.device) -> JumpFloors:
+    """Floors at which all jumps do about the same harm, and just enough for a level of this probability."""
+    log_tails = log_chances - log_sum(log_chances) + min(log_probability + _LOG_SLACK, _LOG_COMMONEST)
+    return JumpFloors.at(to_tensor(log_tails, device, widest(device)))
 
 
-def _log_bound(found: Scouting, failing: int, seen: int) -> float:
+def _log_bound(pilot: LevelPilot, failing: int, seen: int) -> float:
     """The chance of the last level, three errors up, times the top of the interval for failing from there."""
-    dependence = _DEPENDENCE if found.rungs else 1
+    dependence = _DEPENDENCE if pilot.levels else 1
     _, top = clopper_pearson(math.ceil(failing / dependence), math.ceil(seen / dependence), 0.95)
-    return found.log_probability + 3 * math.sqrt(found.relative_variance() / found.size) + math.log(top)
+    return pilot.log_probability + 3 * math.sqrt(pilot.relative_variance() / pilot.size) + math.log(top)

@@ -29,12 +29,12 @@ _FIRST_STEP = 2.0
 _LONGEST = 1e3
 #: A target is dropped once it is clear that its probability is below the best one's times exp(-NEGLIGIBLE / 2).
 NEGLIGIBLE = 30.0
-# Moves take short steps towards targets within this much of the least squared distance.
+# Moves take short steps towards design_points within this much of the least squared distance.
 _LEADING = 10.0
 
 
 @dataclass(frozen=True)
-class Targets:
+class DesignPoints:
     """Tilts [k, dim] of `problem.law`, each with its branch, distance in sigmas, and whether it got to failure."""
 
     problem: Problem
@@ -44,16 +44,16 @@ class Targets:
     reached: np.ndarray
 
     def significant(self, within: float = NEGLIGIBLE) -> np.ndarray:
-        """Which targets reached failure, at a squared distance within this much of the least."""
+        """Which design_points reached failure, at a squared distance within this much of the least."""
         return self.reached & (self.distances**2 <= self.distances[self.reached].min(initial=_LONGEST) ** 2 + within)
 
     def shifts(self, which: np.ndarray) -> Array:
-        """Roughly where these targets lie in the normal space."""
+        """Roughly where these design_points lie in the normal space."""
         law, tilts = tiltable_law(self.problem), self.tilts[which]
         return self.distances[which, None] * _unit(tilts * law.tilted_moments(tilts)[1] / law.spread, np.ones(1))
 
-    def leads(self) -> Array:
-        """An orthonormal basis [k, dim] for the directions of the targets that matter, in the normal space."""
+    def directions(self) -> Array:
+        """An orthonormal basis [k, dim] for the directions of the design_points that matter, in the normal space."""
         directions = self.shifts(self.significant(_LEADING))
         if not directions.any():
             return np.empty((0, self.problem.dim))
@@ -68,9 +68,11 @@ class Targets:
         np.minimum.at(distances, self.branches[self.reached], self.distances[self.reached])
         return distances
 
-    def join(self, other: "Targets") -> "Targets":
+    def join(self, other: "DesignPoints") -> "DesignPoints":
         parts = ("tilts", "branches", "distances", "reached")
-        return Targets(self.problem, *(np.concatenate([getattr(self, part), getattr(other, part)]) for part in parts))
+        return DesignPoints(
+            self.problem, *(np.concatenate([getattr(self, part), getattr(other, part)]) for part in parts)
+        )
 
 
 def tiltable_law(problem: Problem) -> Tiltable:
@@ -79,7 +81,7 @@ def tiltable_law(problem: Problem) -> Tiltable:
     return law
 
 
-def find_targets(problem: Problem, run: Run, *, draws: int = DRAWS) -> Targets:
+def find_design_points(problem: Problem, run: Run, *, draws: int = DRAWS) -> DesignPoints:
     """Search from the clean input, once for each branch."""
     view = problem.for_tilting
     margins = to_array(
@@ -91,7 +93,7 @@ def find_targets(problem: Problem, run: Run, *, draws: int = DRAWS) -> Targets:
     return _search(view, run, branches, np.zeros((len(branches), view.dim)), np.zeros(len(branches)), draws)
 
 
-def targets_near(problem: Problem, run: Run, failures: Tensor, *, draws: int = DRAWS) -> Targets:
+def design_points_near(problem: Problem, run: Run, failures: Tensor, *, draws: int = DRAWS) -> DesignPoints:
     """Search from each of these failures [k, dim] in the normal space, starting along its own gradient."""
     view = problem.for_tilting
     law = tiltable_law(view)
@@ -103,7 +105,7 @@ def targets_near(problem: Problem, run: Run, failures: Tensor, *, draws: int = D
     return _search(view, run, margins.argmax(1).cpu().numpy(), directions, lengths, draws)
 
 
-def _search(view: Problem, run: Run, branches: Indices, directions: Array, lengths: Array, draws: int) -> Targets:
+def _search(view: Problem, run: Run, branches: Indices, directions: Array, lengths: Array, draws: int) -> DesignPoints:
     law = tiltable_law(view)
     plain_variance = law.tilted_moments(np.zeros(view.dim))[1]
     reach, last_sign = np.full(len(branches), _FIRST_STEP), np.zeros(len(branches))
@@ -135,13 +137,13 @@ def _search(view: Problem, run: Run, branches: Indices, directions: Array, lengt
         active = active[~settled & ~(hopeless & (iteration >= 3))]
         run.report("searching", iteration + 1)
     tilts = law.allowed(lengths[:, None] * directions)
-    return Targets(view, tilts, branches, np.sqrt(2 * law.rate(tilts)), reached)
+    return DesignPoints(view, tilts, branches, np.sqrt(2 * law.rate(tilts)), reached)
 
 
 def _measure(view: Problem, run: Run, tilts: Array, branches: Indices, draws: int) -> tuple[Array, Array, Array]:
     """Each target's mean margin [k], that margin's spread [k], and its mean gradient [k, dim]."""
     which = np.repeat(np.arange(len(tilts)), draws)
-    x = tiltable_law(view).draw_tilted(tilts, which, run.stream)
+    x = tiltable_law(view).tilted(tilts, run.stream)(to_indices(which, run.device))
     chosen = to_indices(branches[which], run.device)
     margins, gradients = run.gradients(view, x, lambda _, rows: chosen[rows])
     own = to_array(margins.gather(1, chosen[:, None])).reshape(-1, draws)

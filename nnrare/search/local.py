@@ -28,7 +28,7 @@ _MOST_BRANCHES = 24
 
 
 @dataclass(frozen=True)
-class Surface:
+class LimitState:
     """Margins as NumPy functions of points [k, dim]; `gradients` also takes the branch [k] to differentiate in each."""
 
     dim: int
@@ -39,7 +39,7 @@ class Surface:
     steps: int = _STEPS
 
     @classmethod
-    def of_network(cls, network: DenseNetwork, spend: Callable[[int], None]) -> "Surface":
+    def of_network(cls, network: DenseNetwork, spend: Callable[[int], None]) -> "LimitState":
         def margins(points: Array) -> Array:
             spend(len(points))
             return network(points)
@@ -58,7 +58,7 @@ class Surface:
         return cls(network.inputs, margins, gradients, steps=_DENSE_STEPS)
 
     @classmethod
-    def of_problem(cls, problem: Problem, run: Run) -> "Surface":
+    def of_problem(cls, problem: Problem, run: Run) -> "LimitState":
         def margins(points: Array) -> Array:
             return to_array(run.margins(problem, to_tensor(points, run.device)))
 
@@ -72,7 +72,7 @@ class Surface:
 
 
 def local_points(
-    surface: Surface,
+    limit_state: LimitState,
     *,
     low: Array | float = -math.inf,
     high: Array | float = math.inf,
@@ -80,19 +80,19 @@ def local_points(
     starts: Array | None = None,
 ) -> Array:
     """Failing points [k, dim] within [low, high], nearest first: at most one for each branch, or each start."""
-    clean = surface.margins(np.zeros((1, surface.dim)))[0]
+    clean = limit_state.margins(np.zeros((1, limit_state.dim)))[0]
     if clean.max() >= 0:
-        return np.zeros((1, surface.dim))
-    branches = np.argsort(-clean, kind="stable")[: surface.most_branches]
-    points = np.zeros((len(branches), surface.dim))
+        return np.zeros((1, limit_state.dim))
+    branches = np.argsort(-clean, kind="stable")[: limit_state.most_branches]
+    points = np.zeros((len(branches), limit_state.dim))
     if starts is not None:
-        points, branches = starts, surface.margins(starts).argmax(1)
+        points, branches = starts, limit_state.margins(starts).argmax(1)
     rows, best = np.arange(len(branches)), np.zeros_like(points)
     best_sizes = np.full(len(branches), math.inf)
-    for turn, overshoot in np.geomspace(_FIRST_STEP, _LAST_STEP, surface.steps):
-        if surface.stopped():
+    for turn, overshoot in np.geomspace(_FIRST_STEP, _LAST_STEP, limit_state.steps):
+        if limit_state.stopped():
             break
-        margins, gradients = surface.gradients(points, branches)
+        margins, gradients = limit_state.gradients(points, branches)
         margins, sizes = margins[rows, branches], _lengths(points)
         better = (margins >= 0) & (sizes < best_sizes)
         best[better], best_sizes[better] = points[better], sizes[better]
@@ -106,17 +106,17 @@ def local_points(
         directions = _unit(_unit(points) + turn * _unit(gradients))
         points = np.clip(lengths[:, None] * directions, low, high)
     found = np.isfinite(best_sizes)
-    return pull_in(surface, best[found], branches[found])
+    return pull_in(limit_state, best[found], branches[found])
 
 
-def pull_in(surface: Surface, points: Array, branches: Indices | None = None) -> Array:
+def pull_in(limit_state: LimitState, points: Array, branches: Indices | None = None) -> Array:
     """Move failing points straight towards the origin as far as they keep failing, and sort them by size."""
     inner, outer = np.zeros(len(points)), np.ones(len(points))
     for _ in range(_HALVINGS):
-        if not len(points) or surface.stopped():
+        if not len(points) or limit_state.stopped():
             break
         middle = (inner + outer) / 2
-        margins = surface.margins(middle[:, None] * points)
+        margins = limit_state.margins(middle[:, None] * points)
         fails = (margins.max(1) if branches is None else margins[np.arange(len(points)), branches]) >= 0
         inner, outer = np.where(fails, inner, middle), np.where(fails, middle, outer)
     points = outer[:, None] * points

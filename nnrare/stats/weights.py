@@ -27,12 +27,12 @@ class Weights:
 
     Attributes:
         count, hits: how many values have been added, and how many of them were positive.
-        witnesses: log weights at failures that were found independently. The run's own samples cannot show where it
+        held_out: log weights at failures that were found independently. The run's own samples cannot show where it
             never goes, but these can: a weight over the mean says how many samples it takes to get there once.
     """
 
-    def __init__(self, witnesses: Array | None = None) -> None:
-        self.witnesses = witnesses
+    def __init__(self, held_out: Array | None = None) -> None:
+        self.held_out = held_out
         self.count = 0
         self.hits = 0
         self.log_total = -math.inf
@@ -63,20 +63,20 @@ class Weights:
 
     @property
     def relative_variance(self) -> float:
-        """One value's variance over the squared mean: the sample's own, or what the witnesses imply if that is more."""
+        """One value's variance over the squared mean: the sample's own, or what the held_out imply if that is more."""
         if not self.hits or self.count < 2:
             return math.inf
         own = max(self.count / self.effective_size - 1, 0) * self.count / (self.count - 1)
-        if self.witnesses is None:
+        if self.held_out is None:
             return own
         # The second moment of the weights is their mean times the mean weight of a failure.
-        seen = self.witnesses[self.witnesses <= self._log_unseen]
-        return max(own, float(np.exp(seen - self.log_mean).sum()) / len(self.witnesses) - 1)
+        seen = self.held_out[self.held_out <= self._log_unseen]
+        return max(own, float(np.exp(seen - self.log_mean).sum()) / len(self.held_out) - 1)
 
     @property
     def missed_share(self) -> float | None:
-        """The share of the witnesses that lie where this run cannot have been."""
-        return None if self.witnesses is None or not self.hits else float((self.witnesses > self._log_unseen).mean())
+        """The share of the held_out that lie where this run cannot have been."""
+        return None if self.held_out is None or not self.hits else float((self.held_out > self._log_unseen).mean())
 
     @property
     def _log_unseen(self) -> float:

@@ -1,4 +1,4 @@
-"""The two kinds of array in nnrare: float32 tensors on the device for draws, float64 NumPy arrays for weights."""
+"""The two kinds of array in nnrare: tensors on the device for draws, and float64 NumPy arrays on the host."""
 
 import numpy as np
 import torch
@@ -20,8 +20,29 @@ def to_tensor(values: ArrayLike, device: torch.device, dtype: torch.dtype = torc
     return torch.from_numpy(np.array(values, dtype=kind, order="C")).to(device)
 
 
+class DeviceArray:
+    """Constants that are copied to each device, in each type, only once."""
+
+    def __init__(self, values: ArrayLike) -> None:
+        self.array = np.asarray(values, dtype=np.float64)
+        self._copies: dict[tuple[torch.device, torch.dtype], Tensor] = {}
+
+    def like(self, x: Tensor) -> Tensor:
+        if (key := (x.device, x.dtype)) not in self._copies:
+            self._copies[key] = to_tensor(self.array, *key)
+        return self._copies[key]
+
+    def __reduce__(self) -> tuple[type, tuple[Array]]:
+        return DeviceArray, (self.array,)
+
+
 def widest(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type == "mps" else torch.float64
+
+
+def exact_device(device: torch.device) -> torch.device:
+    """This device if it has float64, or else the CPU."""
+    return device if widest(device) == torch.float64 else torch.device("cpu")
 
 
 def narrowed(margins: Tensor) -> Tensor:
@@ -34,10 +55,3 @@ def narrowed(margins: Tensor) -> Tensor:
 
 def to_indices(values: ArrayLike, device: torch.device) -> Tensor:
     return torch.from_numpy(np.array(values, dtype=np.int64)).to(device)
-
-
-def places_above(x: Tensor, floors: Tensor) -> tuple[Indices, Indices]:
-    """The rows and columns where x [n, dim] reaches floors [dim]."""
-    if x.device.type == "cpu":  # NumPy is several times faster at this
-        return np.divmod(np.flatnonzero(x.numpy() >= floors.numpy()), x.shape[1])
-    return np.divmod((x >= floors).flatten().nonzero()[:, 0].cpu().numpy(), x.shape[1])

@@ -11,6 +11,10 @@ from nnrare.support.errors import InputError, NnrareWarning
 from nnrare.support.text import cause
 
 CPU = torch.device("cpu")
+#: On the host, and on a device that shares its memory, a population takes up to 128 MB.
+HOST_ELEMENTS = 2**25
+# On a card it takes this share, which leaves room for a step's copies and for the model.
+_MEMORY_SHARE = 1 / 32
 
 Result = TypeVar("Result")
 
@@ -49,6 +53,12 @@ def on_device(name: str | torch.device, work: Callable[[torch.device], Result]) 
         result = work(CPU)
         announce_cpu(device, error)
         return result
+
+
+def most_elements(device: torch.device) -> int:
+    """The most numbers that a population may hold. It goes by the whole memory, so that a seed fixes the answer."""
+    memory = torch.cuda.get_device_properties(device).total_memory if device.type == "cuda" else 0
+    return max(HOST_ELEMENTS, int(_MEMORY_SHARE * memory / 4))
 
 
 def announce_cpu(device: torch.device, error: Exception) -> None:

@@ -8,11 +8,10 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from nnrare.support.arrays import to_indices, to_tensor
+from nnrare.support.arrays import exact_device, to_indices, to_tensor, widest
 
 # A float32 uniform cannot reach the far normal tail, so this share of the draws (beyond 4.0 sigma) is made in float64.
 _TAIL_MASS = 2.0**-14
-_TAIL_START = -float(ndtri(_TAIL_MASS / 2))
 # Draws are made in blocks of this size, which stay in the cache. Small requests share one.
 _BLOCK = 2**16
 
@@ -21,7 +20,7 @@ class Stream:
     """One reproducible source of randomness, named by a seed and any further keys.
 
     Attributes:
-        device: where `normal` puts its tensors.
+        device: where its tensors are.
         numpy: the float64 generator, for weights, choices and conditional tails.
     """
 
@@ -45,28 +44,51 @@ class Stream:
         draws, self._spare = self._spare[:count].clone(), self._spare[count:]
         return draws.view(shape)
 
-    def _fresh_normal(self, count: int) -> Tensor:
+    def uniform(self, *shape: int) -> Tensor:
+        """Uniform draws on [0, 1), in the device's widest type."""
         if self._torch is None:
-            draws = self._body(count)
-            # Placing the tail's draws at random gives the same law as finding them, and saves a pass over the rest.
-            places = self.numpy.integers(count, size=self.numpy.poisson(-count * math.log1p(-_TAIL_MASS)))
-            far = to_indices(np.unique(places), self.device)
-        else:
-            draws = torch.randn(count, generator=self._torch, device=self.device, dtype=torch.float32)
-            far = (draws.abs() > _TAIL_START).nonzero()[:, 0]
-        if len(far):
-            heights = -ndtri(_TAIL_MASS / 2 * (1 - self.numpy.random(len(far))))
+            return torch.from_numpy(self.numpy.random(shape))
+        return torch.rand(shape, generator=self._torch, device=self.device, dtype=widest(self.device))
+
+    def exact_uniform(self, *shape: int) -> Tensor:
+        """Uniform draws in float64, on the host if the device has none."""
+        return (
+            self.uniform(*shape)
+            if exact_device(self.device) == self.device
+            else torch.from_numpy(self.numpy.random(shape))
+        )
+
+    def integers(self, end: int, count: int) -> Tensor:
+        return (self.uniform(count) * end).long().clamp_(max=end - 1)
+
+    def choice(self, shares: Tensor, count: int) -> Tensor:
+        """Indices drawn in proportion to these shares."""
+        sums = shares.to(widest(self.device)).cumsum(0)
+        return torch.searchsorted(sums, (1 - self.uniform(count)) * sums[-1])
+
+    def _fresh_normal(self, count: int) -> Tensor:
+        if self._torch is not None and widest(self.device) == torch.float64:
+            return torch.randn(count, generator=self._torch, device=self.device, dtype=torch.float64).float()
+        draws = torch.empty(count, dtype=torch.float32, device=self.device)
+        for block in draws.split(_BLOCK) if self._torch is None else [draws]:
+            self._signed_uniform(block).erfinv_().mul_(math.sqrt(2))
+        # Placing the tail's draws at random gives the same law as finding them, and saves a pass over the rest.
+        places = np.unique(self.numpy.integers(count, size=self.numpy.poisson(-count * math.log1p(-_TAIL_MASS))))
+        if len(places):
+            far, heights = (
+                to_indices(places, self.device),
+                -ndtri(_TAIL_MASS / 2 * (1 - self.numpy.random(len(places)))),
+            )
             draws[far] = to_tensor(heights, self.device).copysign(draws[far])
         return draws
 
-    def _body(self, count: int) -> Tensor:
-        """Normal draws short of the tail, on the CPU."""
-        draws = torch.empty(count, dtype=torch.float32, device=self.device)
-        for block in draws.split(_BLOCK):
-            bits = self.numpy.bit_generator.random_raw((len(block) + 1) // 2).view(np.int32)[: len(block)]
-            block.copy_(torch.from_numpy(bits)).mul_((1 - _TAIL_MASS) * 2.0**-31).erfinv_().mul_(math.sqrt(2))
-        return draws
+    def _signed_uniform(self, block: Tensor) -> Tensor:
+        """Fill it with draws on -1..1, short of the tail's mass."""
+        if self._torch is not None:
+            return block.copy_(self.uniform(len(block))).mul_(2).sub_(1).mul_(1 - _TAIL_MASS)
+        bits = self.numpy.bit_generator.random_raw((len(block) + 1) // 2).view(np.int32)[: len(block)]
+        return block.copy_(torch.from_numpy(bits)).mul_((1 - _TAIL_MASS) * 2.0**-31)
 
     def log_uniform(self, count: int) -> np.ndarray:
-        """Logarithms of uniform draws, float64."""
+        """Logarithms of uniform draws, on the host."""
         return -self.numpy.standard_exponential(count)

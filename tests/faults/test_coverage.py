@@ -9,11 +9,12 @@ from nnrare.audits.input import audited_input
 from nnrare.audits.problems import pose
 from nnrare.core.run import Run
 from nnrare.core.settings import Settings
-from nnrare.estimators.annealing import AnnealedRuns
-from nnrare.estimators.cooling import CooledRuns
-from nnrare.estimators.smc import TemperedRuns
-from nnrare.estimators.subset import SubsetRuns
-from nnrare.sampling.populations import prepare
+from nnrare.estimators.annealing import Annealing, AnnealingSampler
+from nnrare.estimators.cooling import Cooling, CoolingSampler
+from nnrare.estimators.smc import SequentialMonteCarlo, SmcSampler
+from nnrare.estimators.subset import Subset, SubsetSampler
+from nnrare.sampling.levels import searched_pilot
+from nnrare.sampling.populations import Populations
 from tests.cases import assert_covers, plane, replicate, tail
 
 SEEDS = 200
@@ -42,15 +43,23 @@ def test_intervals_cover_under_the_stopping_rule(method, settings):
     assert_calibrated(replicate(plane(5), "gaussian:1", method, SEEDS, rtol=0.2, **settings), 0.2)
 
 
-@pytest.mark.parametrize("kind", [TemperedRuns, SubsetRuns, AnnealedRuns, CooledRuns])
-def test_particle_intervals_cover_under_the_stopping_rule(kind):
-    """Twenty seeds share each scouting run, which costs as much as the estimate and must not affect its coverage."""
+SAMPLERS = {
+    "smc": lambda *given: SmcSampler(SequentialMonteCarlo(), *given),
+    "subset": lambda *given: SubsetSampler(Subset(), *given),
+    "annealing": lambda *given: AnnealingSampler(Annealing(), *given, None),
+    "cooling": lambda *given: CoolingSampler(Cooling(), *given),
+}
+
+
+@pytest.mark.parametrize("name", SAMPLERS)
+def test_particle_intervals_cover_under_the_stopping_rule(name):
+    """Twenty seeds share each pilot run, which costs as much as the estimate and must not affect its coverage."""
     problem, results = pose(audited_input(plane(5), torch.zeros(2), "cpu", label=0), "gaussian:1"), []
     for seed in range(SEEDS):
         run = Run(problem, Settings(seed=seed, rtol=0.3, device="cpu"))
         if seed % 20 == 0:
-            scouting, targets = prepare(problem, run)
-        results.append(kind(scouting, run, *([targets, []] if kind is AnnealedRuns else [])).afresh())
+            pilot = searched_pilot(problem, run)
+        results.append(Populations(name, SAMPLERS[name](pilot, run)).afresh())
     assert_calibrated(results, 0.3)
 
 

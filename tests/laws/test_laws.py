@@ -55,7 +55,7 @@ def test_a_tilt_matches_reweighted_plain_draws(law):
     plain = law.draw(stream(), count, 4).double().numpy()
     weights = np.exp(tilts * plain - law.log_mgf(tilts))
     assert (np.abs(weights.mean(0) - 1) <= 4 * weights.std(0) / count**0.5 + 1e-9).all()
-    tilted = law.draw_tilted(tilts, np.zeros(count, np.int64), stream()).double().numpy()
+    tilted = law.tilted(tilts, stream())(torch.zeros(count, dtype=torch.int64)).double().numpy()
     for statistic in (lambda x: x, np.square, lambda x: x == 0):
         error = np.hypot((weights * statistic(plain)).std(0), statistic(tilted).std(0)) / count**0.5
         assert (np.abs((weights * statistic(plain)).mean(0) - statistic(tilted).mean(0)) <= 4 * error + 1e-9).all()

@@ -30,7 +30,7 @@ def test_normal_minus_exponential_matches_scipy_in_its_lower_tail():
 @pytest.mark.parametrize("law", LAWS, ids=repr)
 def test_tilted_draws_have_the_stated_moments_and_weights_of_mean_one(law):
     count, tilts = 100_000, np.array([[-0.3, 0.2]])
-    x = law.draw_tilted(tilts, np.zeros(count, dtype=np.int64), Stream(0, device=CPU)).double().numpy()
+    x = law.tilted(tilts, Stream(0, device=CPU))(torch.zeros(count, dtype=torch.int64)).double().numpy()
     mean, variance = law.tilted_moments(tilts[0])
     assert (np.abs(x.mean(0) - mean) < 4 * np.sqrt(variance / count)).all()
     assert x.var(0) == pytest.approx(variance, rel=4 * np.sqrt(8 / count))

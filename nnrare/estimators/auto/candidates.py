@@ -9,17 +9,24 @@ from torch import Tensor
 
 from nnrare.core.result import Estimate
 from nnrare.core.run import Run
+from nnrare.estimators.annealing import Annealing
 from nnrare.estimators.base import Family
-from nnrare.sampling.failures import Portrait
-from nnrare.sampling.importance import Proposal, sampler, tested, weights_at
+from nnrare.estimators.cooling import Cooling
+from nnrare.estimators.smc import SequentialMonteCarlo
+from nnrare.estimators.subset import Subset
+from nnrare.sampling.failures import FailureSummary
+from nnrare.sampling.importance import sampler, tested, weights_at
 from nnrare.sampling.intervals.averaging import average, averaged, collect, faults, meets, pilot, samples_needed
+from nnrare.sampling.particles import Population, log_indicator
+from nnrare.sampling.populations import ParticleSampler, Populations
+from nnrare.sampling.proposals.base import Proposal
 from nnrare.stats.weights import Weights
 
 # A run is made long enough that the share of failures it cannot have seen is below this part of its standard error.
 _UNSEEN_OVER_ERROR = 0.4
 
 
-class Contender(Protocol):
+class Candidate(Protocol):
     @property
     def family(self) -> Family: ...
 
@@ -34,7 +41,7 @@ class Contender(Protocol):
         """A new run of the size that `samples` asks for."""
 
 
-class WeightedRuns:
+class ImportanceRuns:
     """Importance sampling from one proposal, sized by its pilot and by failures found in other ways."""
 
     family = Family.IMPORTANCE
@@ -42,13 +49,13 @@ class WeightedRuns:
     def __init__(self, name: str, proposal: Proposal, run: Run, most_pilot: float) -> None:
         self._name, self._proposal, self._run = name, proposal, run
         self.pilot = pilot(sampler(proposal, run), run, most_pilot)
-        self._weights, self._portrait = Weights(), Portrait(proposal.problem, run)
+        self._weights, self._summary = Weights(), FailureSummary(proposal.problem, run)
         self._log_probability = self.pilot.log_mean
 
-    def witness(self, failures: list[Tensor], log_probability: float) -> None:
+    def hold_out(self, failures: list[Tensor], log_probability: float) -> None:
         """Judge the proposal by these failures, which another method puts at this probability."""
         if failures:
-            self._weights.witnesses = weights_at(self._proposal, torch.cat(failures))
+            self._weights.held_out = weights_at(self._proposal, torch.cat(failures))
         self._log_probability = (
             log_probability if faults(self.pilot) and log_probability > -math.inf else self.pilot.log_mean
         )
@@ -65,34 +72,56 @@ class WeightedRuns:
         )
 
     def _planned(self, error: float) -> float:
-        """The size that the pilot and the witnesses ask for."""
-        witnesses = self._weights.witnesses
+        """The size that the pilot and the held_out ask for."""
+        held_out = self._weights.held_out
         by_pilot = samples_needed(self.pilot.relative_variance, error)
-        if witnesses is None:
+        if held_out is None:
             return by_pilot
-        visits = np.exp(np.minimum(witnesses - self._log_probability, 200))
+        visits = np.exp(np.minimum(held_out - self._log_probability, 200))
         rarest = float(np.quantile(visits, 1 - _UNSEEN_OVER_ERROR * error, method="higher"))
         return max(by_pilot, samples_needed(float(np.minimum(visits, rarest).mean()) - 1, error), rarest / (2 * error))
 
     def reach(self, error: float) -> None:
         self.lengthen(math.ceil(min(self._planned(error), 2**62)))
-        sample, weights = sampler(self._proposal, self._run, self._portrait), self._weights
+        sample, weights = sampler(self._proposal, self._run, self._summary), self._weights
         average(
             self._name, sample, self._run, relative_variance=weights.relative_variance, error=error, weights=weights
         )
 
     def lengthen(self, count: int) -> None:
         """Go on to at least this many samples."""
-        sample = sampler(self._proposal, self._run, self._portrait)
+        sample = sampler(self._proposal, self._run, self._summary)
         collect(sample, self._run, count - self._weights.count, self._weights, self._name)
 
     def estimate(self) -> Estimate:
-        return tested(self._portrait.paint(averaged(self._name, self._weights, self._run)), self._weights, self._run)
+        return tested(self._summary.describe(averaged(self._name, self._weights, self._run)), self._weights, self._run)
 
     def afresh(self) -> Estimate:
-        self._weights, self._portrait = Weights(self._weights.witnesses), Portrait(self._proposal.problem, self._run)
-        average(self._name, sampler(self._proposal, self._run, self._portrait), self._run, weights=self._weights)
+        self._weights, self._summary = (
+            Weights(self._weights.held_out),
+            FailureSummary(self._proposal.problem, self._run),
+        )
+        average(self._name, sampler(self._proposal, self._run, self._summary), self._run, weights=self._weights)
         return self.estimate()
+
+
+class ParticleRuns(Populations):
+    """A particle method, with a price."""
+
+    def __init__(self, method: Subset | SequentialMonteCarlo | Annealing | Cooling, sampler: ParticleSampler) -> None:
+        super().__init__(method.name, sampler)
+        self.family = method.family
+
+    def price(self, error: float) -> float:
+        return math.inf if self.sampler.is_stuck else self.lacking(error) * self.sampler.cost
+
+    def count_pilot(self) -> None:
+        """Take the pilot run as subset simulation's first population. Choosing its own levels biased it by 1 / chains."""
+        pilot = self.sampler.pilot
+        if (first := pilot.first_failures) is not None and pilot.failures is not None:
+            log_each = pilot.log_probability - math.log(first.size)
+            self.record(pilot.size, Population(first, log_indicator(first.values >= 0) + log_each))
+            self.failures = None  # the pilot run has its own
 
 
 class Finished:

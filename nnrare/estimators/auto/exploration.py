@@ -1,6 +1,6 @@
 """What `auto` learns before it commits to a method: where failures lie, and which proposals reach them all.
 
-Three searches with different blind spots feed it. Gradients find each rival's region but need a slope. The scouting
+Three searches with different blind spots feed it. Gradients find each rival's region but need a slope. The pilot
 run needs only rising margins, but follows the highest. Inflated noise needs neither, but sees little in many
 dimensions.
 """
@@ -15,19 +15,21 @@ from torch import Tensor
 
 from nnrare.core.problem import Problem
 from nnrare.core.run import Run, work
-from nnrare.estimators.big_jump import BigJump, Jumps
+from nnrare.estimators.big_jump import BigJump
 from nnrare.estimators.shift import AveragedShift
-from nnrare.sampling.importance import Proposal, weights_at
-from nnrare.sampling.kernels import LOW_DIMENSION
-from nnrare.sampling.levels import Scouting, more_failures
-from nnrare.sampling.particles import MOST_ELEMENTS
+from nnrare.sampling.chains import LOW_DIMENSION
+from nnrare.sampling.importance import weights_at
+from nnrare.sampling.levels import LevelPilot, more_failures
+from nnrare.sampling.proposals.base import Proposal
 from nnrare.sampling.proposals.gaussian_mixture import Blend, clusters, fit_gaussians
+from nnrare.sampling.proposals.jumps import Jumps
 from nnrare.sampling.proposals.tilt_mixture import TiltMixture, by_mass
-from nnrare.search.averaged import DRAWS, NEGLIGIBLE, Targets, find_targets, targets_near, tiltable_law
-from nnrare.search.local import Surface, pull_in
-from nnrare.search.wide import wide_failures
+from nnrare.search.averaged import DRAWS, NEGLIGIBLE, DesignPoints, design_points_near, find_design_points, tiltable_law
+from nnrare.search.inflated import inflated_failures
+from nnrare.search.local import LimitState, pull_in
 from nnrare.stats.weights import log_sum
 from nnrare.support.arrays import Array, to_array, to_tensor
+from nnrare.support.devices import HOST_ELEMENTS
 from nnrare.support.errors import NotApplicable
 
 # Each round of restarts follows as many failures as these multiply-adds buy at one step, within these counts.
@@ -45,7 +47,7 @@ ROUGH_SHARE = 0.3
 _PROGRESS = (0.85, 0.6)
 # With a rough margin, failures happen short of where the mean margin is 0, so shorter tilts are offered too.
 _SHORTENINGS = (1.0, 0.85, 0.7)
-# The share of a proposal that goes by the searches' distances alone, in case the scouting run was blind.
+# The share of a proposal that goes by the searches' distances alone, in case the pilot run was blind.
 _SEARCHED_SHARE = 0.3
 # Two tilts within this many sigmas are the same.
 _SAME = 0.5
@@ -58,21 +60,21 @@ _MOST_GUIDES = 128
 _FAILURES_PER_DIMENSION = 8
 
 
-class Survey:
+class Exploration:
     """The searches' findings so far.
 
     Attributes:
-        targets: from gradient search, where the problem has gradients and light tails.
+        design_points: from gradient search, where the problem has gradients and light tails.
         guides: points [k, dim] in the normal space, at failure regions found without climbing.
-        taught: whether a proposal was built on scouted failures, which then no longer test it.
+        fitted_to_pilot: whether a proposal was built on scouted failures, which then no longer test it.
         jumps: under Pareto noise, the big-jump proposal, if some element can fail alone.
     """
 
     def __init__(self, problem: Problem, run: Run) -> None:
         self._problem, self._run = problem, run
         self._restarts = int(np.clip(_RESTART_WORK / (DRAWS * work(problem)), *_RESTARTS))
-        self.targets: Targets | None = None
-        self.taught = False
+        self.design_points: DesignPoints | None = None
+        self.fitted_to_pilot = False
         self.guides: Array = np.empty((0, problem.dim))
         self.jumps: Jumps | None = None
         with run.share(0.2):
@@ -80,7 +82,7 @@ class Survey:
                 with suppress(NotApplicable):
                     self.jumps = Jumps(problem, run)
             elif problem.differentiable:
-                self.targets = find_targets(problem, run)
+                self.design_points = find_design_points(problem, run)
         if self.jumps:
             likeliest = np.argsort(-self.jumps.log_chances)[:_MOST_GUIDES]
             self.guides = np.zeros((len(likeliest), problem.dim))
@@ -88,9 +90,9 @@ class Survey:
         self._look_wide(1, np.empty((0, problem.dim)))
 
     @property
-    def has_slope(self) -> bool:
+    def gradients_reach(self) -> bool:
         """Whether gradients have led to a failure."""
-        return self.targets is not None and bool(self.targets.reached.any())
+        return self.design_points is not None and bool(self.design_points.reached.any())
 
     @property
     def log_expected(self) -> float:
@@ -107,26 +109,26 @@ class Survey:
             return
         run, view = self._run, self._problem.in_normal_space
         with run.share(0.1):
-            found = wide_failures(view, run, effort)
-            if self.targets is not None:
+            found = inflated_failures(view, run, effort)
+            if self.design_points is not None:
                 starts = to_tensor(np.concatenate([known[: len(found) + self._restarts], found]), run.device)
                 self._explain(starts, effort * self._restarts)
-            if self.targets is not None and self.has_slope:
-                guides = self.targets.shifts(self.targets.significant(_GUIDES_WITHIN))
+            if self.design_points is not None and self.gradients_reach:
+                guides = self.design_points.shifts(self.design_points.significant(_GUIDES_WITHIN))
             else:
                 guides = np.concatenate([self.guides, found, _centres(view, found, run), _centres(view, known, run)])
         squares = np.square(guides).sum(1)
         order = np.argsort(squares)[:_MOST_GUIDES]
         self.guides = guides[order[squares[order] <= squares.min(initial=math.inf) + _GUIDES_WITHIN]]
 
-    def searched(self, scouting: Scouting) -> tuple[str, Proposal] | None:
+    def searched(self, pilot: LevelPilot) -> tuple[str, Proposal] | None:
         """The proposal from jump heights or gradient search, with further searches where scouted failures ask."""
-        failures, log_probability = scouting.failures, scouting.log_probability
+        failures, log_probability = pilot.failures, pilot.log_probability
         if self.jumps:
             return BigJump.name, self.jumps
-        if self.targets is None:
+        if self.design_points is None:
             return None
-        proposal, worst = _tilt_mixture(self.targets, failures), math.inf
+        proposal, worst = _tilt_mixture(self.design_points, failures), math.inf
         with self._run.share(0.15):
             for _ in range(_RESTART_ROUNDS * (failures is not None)):
                 assert failures is not None
@@ -135,22 +137,22 @@ class Survey:
                     poor = poorly_served(proposal, failures, log_probability)
                 if poor.mean() <= _POOR_SHARE or poor.mean() > _PROGRESS[int(worst > ROUGH_SHARE)] * worst:
                     break
-                worst, self.taught = poor.mean(), True
+                worst, self.fitted_to_pilot = poor.mean(), True
                 rows = self._run.stream.numpy.permutation(np.flatnonzero(poor))[: self._restarts]
                 self._restart(failures[rows.tolist()])
-                proposal = _tilt_mixture(self.targets, failures)
+                proposal = _tilt_mixture(self.design_points, failures)
         return None if proposal is None else (AveragedShift.name, proposal)
 
-    def fitted(self, scouting: Scouting) -> tuple[str, Proposal] | None:
+    def fitted(self, pilot: LevelPilot) -> tuple[str, Proposal] | None:
         """The proposal that needs no gradient: Gaussians fitted to scouted failures, and round ones at the guides."""
         view, parts = self._problem.in_normal_space, []
-        if scouting.failures is not None:
+        if pilot.failures is not None:
             # Where gradients have given a centre, only shape is left to fit, which many dimensions do not allow.
-            if view.dim > LOW_DIMENSION and self.has_slope:
+            if view.dim > LOW_DIMENSION and self.gradients_reach:
                 return None
             with self._run.share(0.1):
-                count = min(_FAILURES_PER_DIMENSION * view.dim, MOST_ELEMENTS // (2 * view.dim))
-                failures, self.taught = more_failures(scouting, count, self._run), True
+                count = min(_FAILURES_PER_DIMENSION * view.dim, HOST_ELEMENTS // (2 * view.dim))
+                failures, self.fitted_to_pilot = more_failures(pilot, count, self._run), True
             parts.append((1 - _SEARCHED_SHARE, fit_gaussians(view, failures, self._run.stream)))
         if self.jumps and parts:
             parts.append((_SEARCHED_SHARE, self.jumps))
@@ -160,21 +162,21 @@ class Survey:
         return ("fitted-mixture", Blend(*parts)) if parts else None
 
     def _explain(self, failures: Tensor, count: int) -> None:
-        """Restart from `count` of the failures that no target accounts for, while that finds targets that matter."""
+        """Restart from `count` of the failures that no target accounts for, while that finds design_points that matter."""
         for _ in range(_RESTART_ROUNDS):
-            assert self.targets is not None
-            known, failures = len(self.targets.tilts), _unexplained(self.targets, failures)
+            assert self.design_points is not None
+            known, failures = len(self.design_points.tilts), _unexplained(self.design_points, failures)
             self._restart(failures[:count])
             failures = failures[count:]
-            if not _is_distinct(self.targets, _MATTERS_WITHIN)[known:].any():
+            if not _is_distinct(self.design_points, _MATTERS_WITHIN)[known:].any():
                 return
 
     def _restart(self, failures: Tensor) -> None:
-        assert self.targets is not None
+        assert self.design_points is not None
         affordable = self._run.remaining // (30 * _DRAWS)
         if len(failures[:affordable]):
-            self.targets = self.targets.join(
-                targets_near(self._problem, self._run, failures[:affordable], draws=_DRAWS)
+            self.design_points = self.design_points.join(
+                design_points_near(self._problem, self._run, failures[:affordable], draws=_DRAWS)
             )
 
 
@@ -182,13 +184,17 @@ def poorly_served(proposal: Proposal, failures: Tensor, log_probability: float) 
     return weights_at(proposal, failures) > log_probability + math.log(_POORLY_SERVED)
 
 
-def _unexplained(targets: Targets, failures: Tensor) -> Tensor:
+def _unexplained(design_points: DesignPoints, failures: Tensor) -> Tensor:
     """The failures that are not even halfway along any target."""
-    if not targets.reached.any() or not len(failures):
+    if not design_points.reached.any() or not len(failures):
         return failures
-    known = TiltMixture(targets.problem, targets.tilts[targets.reached], np.ones(targets.reached.sum()))
-    ratios = known.log_ratios(targets.problem.law.from_normal(failures))
-    return failures[(ratios < to_tensor(targets.distances[targets.reached] ** 2 / 4, failures.device)).all(1)]
+    known = TiltMixture(
+        design_points.problem, design_points.tilts[design_points.reached], np.ones(design_points.reached.sum())
+    )
+    ratios = known.log_ratios(design_points.problem.law.from_normal(failures))
+    return failures[
+        (ratios < to_tensor(design_points.distances[design_points.reached] ** 2 / 4, failures.device)).all(1)
+    ]
 
 
 def _centres(view: Problem, failures: Array, run: Run) -> Array:
@@ -198,24 +204,24 @@ def _centres(view: Problem, failures: Array, run: Run) -> Array:
     ]
     if not groups:
         return failures[:0]
-    centres, surface = 1.3 * np.array([group.mean(0) for group in groups]), Surface.of_problem(view, run)
-    return pull_in(surface, centres[surface.margins(centres).max(1) >= 0])
+    centres, limit_state = 1.3 * np.array([group.mean(0) for group in groups]), LimitState.of_problem(view, run)
+    return pull_in(limit_state, centres[limit_state.margins(centres).max(1) >= 0])
 
 
-def _is_distinct(targets: Targets, within: float) -> np.ndarray:
-    """Which targets lie within this much of the least squared distance, and repeat no earlier one."""
-    kept = targets.significant(within)
-    places = torch.from_numpy(targets.shifts(kept))
+def _is_distinct(design_points: DesignPoints, within: float) -> np.ndarray:
+    """Which design_points lie within this much of the least squared distance, and repeat no earlier one."""
+    kept = design_points.significant(within)
+    places = torch.from_numpy(design_points.shifts(kept))
     kept[kept] = ~np.tril(to_array(torch.cdist(places, places)) < _SAME, -1).any(1)
     return kept
 
 
-def _tilt_mixture(targets: Targets, failures: Tensor | None) -> TiltMixture | None:
-    """Tilts to the targets that matter, with shares that fit the failures."""
-    view, kept = targets.problem, np.flatnonzero(_is_distinct(targets, NEGLIGIBLE))
+def _tilt_mixture(design_points: DesignPoints, failures: Tensor | None) -> TiltMixture | None:
+    """Tilts to the design_points that matter, with shares that fit the failures."""
+    view, kept = design_points.problem, np.flatnonzero(_is_distinct(design_points, NEGLIGIBLE))
     if not len(kept):
         return None
-    tilts, shares = targets.tilts[kept], by_mass(targets.distances[kept], 0.2)
+    tilts, shares = design_points.tilts[kept], by_mass(design_points.distances[kept], 0.2)
     if failures is None:
         return TiltMixture(view, tilts, shares)
     tilts = np.concatenate([shortening * tilts for shortening in _SHORTENINGS])

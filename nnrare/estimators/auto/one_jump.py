@@ -1,7 +1,7 @@
 """The short route of `auto` under Pareto noise, for when one element's jump causes nearly every failure.
 
 Big-jump sampling gives the estimate, and conditional Monte Carlo confirms it. Both are blind to failures that several
-lower jumps share. So a scouting run climbs with the high jumps forbidden, and must get far below the estimate without
+lower jumps share. So a pilot run climbs with the high jumps forbidden, and must get far below the estimate without
 meeting one. That is a sharper test than an open climb, where nearly all particles follow the single jumps.
 """
 
@@ -16,12 +16,13 @@ from torch import Tensor
 from nnrare.core.problem import View
 from nnrare.core.result import Estimate
 from nnrare.core.run import HUGE, Run
-from nnrare.estimators.auto.candidates import WeightedRuns
+from nnrare.estimators.auto.candidates import ImportanceRuns
 from nnrare.estimators.auto.verdict import confirms
-from nnrare.estimators.big_jump import BigJump, Jumps
+from nnrare.estimators.big_jump import BigJump
 from nnrare.laws import STANDARD_NORMAL
 from nnrare.sampling.intervals.averaging import averaged, collect
-from nnrare.sampling.levels import scout
+from nnrare.sampling.levels import pilot_levels
+from nnrare.sampling.proposals.jumps import Jumps
 from nnrare.support.arrays import Array, to_array, to_indices, to_tensor
 
 _PILOT_SAMPLES = 1000
@@ -40,12 +41,12 @@ _TRIES = (1.0, 0.5)
 
 def by_one_jump(jumps: Jumps, run: Run) -> Estimate | None:
     """A checked estimate, or None if single jumps do not account for the failures."""
-    weighted = WeightedRuns(BigJump.name, jumps, run, _PILOT_SAMPLES)
+    weighted = ImportanceRuns(BigJump.name, jumps, run, _PILOT_SAMPLES)
     if weighted.pilot.relative_variance > _MOST_VARIANCE:
         return None
     log_floor = weighted.pilot.log_mean + math.log(_NEGLIGIBLE * run.rtol)
-    rest = scout(_WithoutHighJumps(jumps, run), run, log_floor=log_floor, effort=_SCOUTING_EFFORT)
-    if rest.log_probability >= log_floor or rest.leapt:
+    rest = pilot_levels(_WithoutHighJumps(jumps, run), run, log_floor=log_floor, effort=_SCOUTING_EFFORT)
+    if rest.log_probability >= log_floor or rest.crossed_plateau:
         return None
     second = averaged("conditional", collect(lambda count: _conditional(jumps, count, run), run, _DRAWS), run)
     second = replace(second, confidence=run.confidence)

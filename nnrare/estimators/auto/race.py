@@ -5,15 +5,15 @@ from dataclasses import replace
 
 from nnrare.core.result import Estimate
 from nnrare.core.run import Run
-from nnrare.estimators.auto.candidates import Contender
-from nnrare.estimators.auto.verdict import is_sound, is_topped
+from nnrare.estimators.auto.candidates import Candidate
+from nnrare.estimators.auto.verdict import is_exceeded, is_sound
 
 #: A run is left for another only when that one looks this many times cheaper, since leaving runs whose variance
 #: has just risen favours low estimates.
-LOYALTY = 2.0
+SWITCHING_FACTOR = 2.0
 
 #: Runs, each with a factor on its price that says how much it is preferred.
-Field = dict[Contender, float]
+PriceFactors = dict[Candidate, float]
 
 
 class Race:
@@ -25,9 +25,9 @@ class Race:
 
     def __init__(self, run: Run) -> None:
         self._run = run
-        self.latest: dict[Contender, Estimate] = {}
+        self.latest: dict[Candidate, Estimate] = {}
 
-    def winner(self, field: Field, error: float) -> Contender | None:
+    def winner(self, field: PriceFactors, error: float) -> Candidate | None:
         """Take the cheapest run to this error, turning to another if it proves dear.
 
         Returns:
@@ -35,14 +35,17 @@ class Race:
         """
         run, hopeful = self._run, list(field)
         while hopeful:
-            prices = {runner: runner.price(error) for runner in hopeful}
+            prices = {candidate: candidate.price(error) for candidate in hopeful}
             # A run that has not started has only a guess for a price, and guesses are low.
-            factors = {runner: field[runner] * (1 if runner in self.latest else LOYALTY) for runner in hopeful}
-            best, *rest = sorted(hopeful, key=lambda runner: factors[runner] * prices[runner])
+            factors = {
+                candidate: field[candidate] * (1 if candidate in self.latest else SWITCHING_FACTOR)
+                for candidate in hopeful
+            }
+            best, *rest = sorted(hopeful, key=lambda candidate: factors[candidate] * prices[candidate])
             before = run.evaluations
-            if prices[best] < LOYALTY * run.remaining or not any(map(self.is_sound, field)):
+            if prices[best] < SWITCHING_FACTOR * run.remaining or not any(map(self.is_sound, field)):
                 rival = factors[rest[0]] * prices[rest[0]] / factors[best] if rest else math.inf
-                with run.at_most(max(LOYALTY * prices[best], rival)):
+                with run.at_most(max(SWITCHING_FACTOR * prices[best], rival)):
                     self.reach(best, error)
             if self.is_sound(best) and best.price(error) <= 0:
                 return best
@@ -53,20 +56,20 @@ class Race:
             self.reach(nearest, error)
         return nearest
 
-    def reach(self, runner: Contender, error: float) -> Estimate:
-        runner.reach(error)
-        return self.note(runner)
+    def reach(self, candidate: Candidate, error: float) -> Estimate:
+        candidate.reach(error)
+        return self.note(candidate)
 
-    def note(self, runner: Contender) -> Estimate:
-        self.latest[runner] = replace(runner.estimate(), confidence=self._run.confidence)
-        return self.latest[runner]
+    def note(self, candidate: Candidate) -> Estimate:
+        self.latest[candidate] = replace(candidate.estimate(), confidence=self._run.confidence)
+        return self.latest[candidate]
 
-    def is_topped(self, estimate: Estimate) -> bool:
-        return is_topped(estimate, list(self.latest.values()))
+    def is_exceeded(self, estimate: Estimate) -> bool:
+        return is_exceeded(estimate, list(self.latest.values()))
 
-    def is_sound(self, runner: Contender) -> bool:
-        return runner in self.latest and is_sound(self.latest[runner])
+    def is_sound(self, candidate: Candidate) -> bool:
+        return candidate in self.latest and is_sound(self.latest[candidate])
 
 
-def other_families(field: Field, runner: Contender | None) -> Field:
-    return {other: factor for other, factor in field.items() if runner is None or other.family != runner.family}
+def other_families(field: PriceFactors, candidate: Candidate | None) -> PriceFactors:
+    return {other: factor for other, factor in field.items() if candidate is None or other.family != candidate.family}

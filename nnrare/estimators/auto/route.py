@@ -19,15 +19,15 @@ from nnrare.core.run import Run, work
 from nnrare.estimators import parse_method
 from nnrare.estimators.auto.candidates import Finished
 from nnrare.estimators.auto.crosscheck import CrossCheck
-from nnrare.estimators.auto.exploration import Survey
+from nnrare.estimators.auto.exploration import Exploration
 from nnrare.estimators.auto.one_jump import by_one_jump
 from nnrare.estimators.crude import crude_sampling
 from nnrare.estimators.half_space import impossible, plan_cover, sample_cover
 from nnrare.problems.benchmark import Benchmark
 from nnrare.proof.problem import ReluProblem
 from nnrare.sampling.intervals.counting import failures_among
-from nnrare.sampling.levels import Scouting
-from nnrare.sampling.populations import unreached
+from nnrare.sampling.intervals.lineages import unreached
+from nnrare.sampling.levels import LevelPilot
 from nnrare.stats.binomial import hits_needed
 from nnrare.support.errors import NotApplicable
 
@@ -85,23 +85,25 @@ class Auto:
         if given and given.estimate().status == "guaranteed":
             return given.estimate()
 
-        survey = Survey(problem, run)
-        if survey.jumps and not (given or run.settings.samples or _crude_will_do(problem, run, survey.log_expected)):
+        exploration = Exploration(problem, run)
+        if exploration.jumps and not (
+            given or run.settings.samples or _crude_will_do(problem, run, exploration.log_expected)
+        ):
             with run.share(0.5):
-                if checked := by_one_jump(survey.jumps, run):
+                if checked := by_one_jump(exploration.jumps, run):
                     return checked
-        log_floor = _log_floor(survey, given, run)
-        check = CrossCheck(problem, run, survey, log_floor)
-        scouting = check.scouting
-        if scouting.failures is not None and not given and _crude_will_do(problem, run, scouting.log_probability):
+        log_floor = _log_floor(exploration, given, run)
+        check = CrossCheck(problem, run, exploration, log_floor)
+        pilot = check.pilot
+        if pilot.failures is not None and not given and _crude_will_do(problem, run, pilot.log_probability):
             return crude_sampling(problem, run)
-        beyond_floor = scouting.failures is None and scouting.log_probability < log_floor
+        beyond_floor = pilot.failures is None and pilot.log_probability < log_floor
         if beyond_floor and not given and not check.finds_more():
-            return _bound(scouting, problem, run)
-        remote = scouting.log_probability < _LOG_REMOTE and not run.settings.samples
+            return _bound(pilot, problem, run)
+        remote = pilot.log_probability < _LOG_REMOTE and not run.settings.samples
         with run.at_most(max(_REMOTE_SAMPLES, _REMOTE_WORK / work(problem)) if remote else math.inf):
             estimate = check.settle(given)
-        return estimate or _out_of_reach(check.scouting, problem, run)
+        return estimate or _out_of_reach(check.pilot, problem, run)
 
 
 def _is_far(problem: Problem, run: Run) -> bool:
@@ -175,31 +177,31 @@ def _by_specialist(problem: Problem, run: Run) -> Finished | None:
     return None
 
 
-def _log_floor(survey: Survey, given: Finished | None, run: Run) -> float:
+def _log_floor(exploration: Exploration, given: Finished | None, run: Run) -> float:
     if run.settings.limit:
         return math.log(run.settings.limit / _BELOW_LIMIT)
     log_deepest = -(min(run.remaining / _EVALUATIONS_PER_SIGMA, _FARTHEST) ** 2) / 2
-    log_expected = given.estimate().log_probability if given else survey.log_expected
+    log_expected = given.estimate().log_probability if given else exploration.log_expected
     return min(1.2 * log_expected - 20, _LOG_BOUND) if log_expected > log_deepest else _LOG_BOUND
 
 
 class _Nearer(View):
-    """The event that a scouting run's highest level is reached, which every failure does."""
+    """The event that a pilot run's highest level is reached, which every failure does."""
 
-    def __init__(self, problem: Problem, scouting: Scouting) -> None:
+    def __init__(self, problem: Problem, pilot: LevelPilot) -> None:
         super().__init__(problem, problem.law)
-        self._units, self._level = scouting.landscape.units, scouting.rungs[-1].level
+        self._units, self._level = pilot.importance.units, pilot.levels[-1].threshold
 
     def margins(self, x: Tensor) -> Tensor:
         return self._problem.margins(x) * self._units - self._level
 
 
-def _bound(scouting: Scouting, problem: Problem, run: Run) -> Estimate:
-    nearer = _Nearer(problem, scouting)
+def _bound(pilot: LevelPilot, problem: Problem, run: Run) -> Estimate:
+    nearer = _Nearer(problem, pilot)
     with run.asking(rtol=_BOUND_RTOL, samples=None):
-        estimate = CrossCheck(nearer, run, Survey(nearer, run), 2 * scouting.log_probability - 20).settle()
+        estimate = CrossCheck(nearer, run, Exploration(nearer, run), 2 * pilot.log_probability - 20).settle()
     if estimate is None:
-        return unreached("subset", scouting)
+        return unreached("subset", pilot)
     log_top = estimate.log_interval[1]
     return Estimate(
         method=estimate.method,
@@ -217,13 +219,13 @@ def _bound(scouting: Scouting, problem: Problem, run: Run) -> Estimate:
     )
 
 
-def _out_of_reach(scouting: Scouting, problem: Problem, run: Run) -> Estimate:
+def _out_of_reach(pilot: LevelPilot, problem: Problem, run: Run) -> Estimate:
     """No method reached the event: give the bound from the highest level, or crude sampling's if that is as good."""
     limit = run.settings.limit
-    if limit and scouting.rungs and scouting.log_probability < math.log(limit / 3) and not run.exhausted:
-        return _bound(scouting, problem, run)
+    if limit and pilot.levels and pilot.log_probability < math.log(limit / 3) and not run.exhausted:
+        return _bound(pilot, problem, run)
     draws = min(run.remaining, 2 * _crude_allowance(problem, run))
-    if draws * math.exp(scouting.log_bound) < 1:
-        return unreached("subset", scouting)
+    if draws * math.exp(pilot.log_bound) < 1:
+        return unreached("subset", pilot)
     with run.at_most(draws):
         return crude_sampling(problem, run)

@@ -37,7 +37,7 @@ def confirms(second: Estimate, first: Estimate) -> bool:
     return is_sound(first) and is_sound(second) and gap <= reach and gap + reach <= math.log(_WIDEST_RATIO)
 
 
-def is_topped(estimate: Estimate, others: list[Estimate]) -> bool:
+def is_exceeded(estimate: Estimate, others: list[Estimate]) -> bool:
     """Whether another lies clearly higher. A method can easily miss failures, but hardly invent them."""
     return any(excess(other, estimate) > _CONTRADICTION for other in others)
 
@@ -56,7 +56,7 @@ def unconfirmed(finished: list[Estimate], others: list[Estimate]) -> Estimate:
         others: every other run that was made.
     """
     everything = [*finished, *others]
-    standing = [estimate for estimate in finished if not is_topped(estimate, everything)]
+    standing = [estimate for estimate in finished if not is_exceeded(estimate, everything)]
     standing = standing or [max(everything, key=lambda estimate: estimate.log_interval[0])]
     best = min(standing, key=lambda estimate: (not is_sound(estimate), estimate.relative_half_width))
     rest = [estimate for estimate in everything if estimate.method != best.method and estimate.hits]

@@ -64,11 +64,11 @@ class _Steered:
         return tilts, log_mgf, log_chances - np.logaddexp.reduce(log_chances)
 
     def draw(self, count: int, stream: Stream) -> Tensor:
-        sums, rows, steps = np.zeros(count), np.arange(count), []
+        sums, rows, steps = np.zeros(count), torch.arange(count, device=stream.device), []
         for steps_left in range(self.problem.steps, 0, -1):
             tilts, _, log_shares = self._aim(sums, steps_left)
             chosen = np.where(stream.log_uniform(count) <= log_shares[0], tilts[0], tilts[-1])
-            steps.append(self._law.draw_tilted(chosen[:, None], rows, stream))
+            steps.append(self._law.tilted(chosen[:, None], stream)(rows))
             sums += to_array(steps[-1])[:, 0]
         return torch.cat(steps, 1)
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from nnrare.core.problem import Problem
 from nnrare.core.result import Diagnostics, Estimate
 from nnrare.core.run import Run
-from nnrare.sampling.failures import Portrait
+from nnrare.sampling.failures import FailureSummary
 from nnrare.stats.binomial import clopper_pearson, hits_needed
 from nnrare.stats.weights import safe_log
 
@@ -40,15 +40,15 @@ def count_hits(method: str, problem: Problem, run: Run, draw: Callable[[int], Hi
         log_mass: the log probability of the region that the trials come from, which holds every failure.
     """
     wanted = math.inf if run.settings.samples else hits_needed(run.rtol, run.confidence)
-    portrait, hits, trials = Portrait(problem, run), 0, 0
+    summary, hits, trials = FailureSummary(problem, run), 0, 0
     while size := next(run.batches(_lacking(hits, trials, wanted, run)), 0):
         batch = draw(size)
         used = int(min(len(batch.rows), wanted - hits))
-        portrait.add(batch.x[:used], batch.margins[:used], np.zeros(used))
+        summary.add(batch.x[:used], batch.margins[:used], np.zeros(used))
         hits += used
         trials += int(batch.rows[used - 1]) + 1 if hits == wanted else size
         run.report(method, *((trials, run.settings.samples) if run.settings.samples else (hits, int(wanted))))
-    return portrait.paint(counted(method, hits, trials, run, log_mass))
+    return summary.describe(counted(method, hits, trials, run, log_mass))
 
 
 def _lacking(hits: int, trials: int, wanted: float, run: Run) -> int:

@@ -8,8 +8,8 @@ from scipy.cluster.vq import kmeans2
 from torch import Tensor
 
 from nnrare.core.problem import Problem
-from nnrare.sampling.importance import Proposal
-from nnrare.sampling.kernels import LOW_DIMENSION
+from nnrare.sampling.chains import LOW_DIMENSION
+from nnrare.sampling.proposals.base import Proposal
 from nnrare.sampling.proposals.tilt_mixture import TiltMixture
 from nnrare.support.arrays import Array, to_array, to_tensor
 from nnrare.support.stream import Stream

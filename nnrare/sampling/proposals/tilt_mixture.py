@@ -5,8 +5,9 @@ from scipy.special import log_ndtr, softmax
 from torch import Tensor
 
 from nnrare.core.problem import Problem
+from nnrare.laws.base import TiltedDraws
 from nnrare.search.averaged import tiltable_law
-from nnrare.support.arrays import Array, to_array, to_tensor
+from nnrare.support.arrays import Array, DeviceArray, to_array, to_tensor, widest
 from nnrare.support.stream import Stream
 
 
@@ -16,17 +17,22 @@ class TiltMixture:
     def __init__(self, problem: Problem, tilts: Array, shares: Array) -> None:
         self.problem, self._law = problem, tiltable_law(problem)
         self.tilts, self.shares = tilts[shares > 0], shares[shares > 0] / shares.sum()
-        self._log_mgfs = self._law.log_mgf(self.tilts).sum(1)
+        self._tilts, self._log_mgfs = DeviceArray(self.tilts.T), DeviceArray(self._law.log_mgf(self.tilts).sum(1))
+        self._log_shares = DeviceArray(np.log(self.shares))
+        self._sampler: tuple[Stream, TiltedDraws, Tensor] | None = None
 
     def draw(self, count: int, stream: Stream) -> Tensor:
-        return self._law.draw_tilted(self.tilts, stream.numpy.choice(len(self.tilts), count, p=self.shares), stream)
+        if self._sampler is None or self._sampler[0] is not stream:
+            shares = to_tensor(self.shares, stream.device, widest(stream.device))
+            self._sampler = stream, self._law.tilted(self.tilts, stream), shares
+        return self._sampler[1](stream.choice(self._sampler[2], count))
 
     def log_ratios(self, x: Tensor) -> Tensor:
         """The log of each tilt's density over the law's, [n, k]."""
-        return x @ to_tensor(self.tilts, x.device).T - to_tensor(self._log_mgfs, x.device)
+        return x @ self._tilts.like(x) - self._log_mgfs.like(x)
 
     def log_weights(self, x: Tensor) -> Array:
-        return -to_array((self.log_ratios(x) + to_tensor(np.log(self.shares), x.device)).logsumexp(1))
+        return -to_array((self.log_ratios(x) + self._log_shares.like(x)).logsumexp(1))
 
 
 def by_mass(distances: Array, evenness: float = 0.0) -> Array:

@@ -10,16 +10,15 @@ from torch import Tensor
 
 from nnrare.core.problem import Problem
 from nnrare.core.run import Run
-from nnrare.sampling.kernels import Geometry
-from nnrare.sampling.levels import branch_units, scout
-from nnrare.sampling.particles import CHAIN_LENGTH, Landscape, Particles
-from nnrare.stats.normal import normal_height
+from nnrare.sampling.chains import CHAIN_LENGTH, Subspace
+from nnrare.sampling.importance_function import ImportanceFunction, branch_units
+from nnrare.sampling.levels import moved_failures, pilot_levels
 from nnrare.stats.spiked import SpikedGaussian, WeightedSample
 from nnrare.support.arrays import Array, to_array, to_tensor
 from nnrare.support.stream import Stream
 
-#: Fits a proposal to points that lie at or above a level of the landscape.
-Fitter = Callable[[WeightedSample, Landscape, float], SpikedGaussian]
+#: Fits a proposal to points that lie at or above a level of the importance.
+Fitter = Callable[[WeightedSample, ImportanceFunction, float], SpikedGaussian]
 
 # A level is a quantile of this many draws, whatever the dimension.
 _LEVEL_SAMPLES = 1000
@@ -66,25 +65,25 @@ def by_levels(problem: Problem, run: Run, fitter: Fitter, points: int, elite: fl
     """Draw from the proposal, set a level that the top `elite` pass, and refit to fresh draws above it, until 0."""
     view = problem.in_normal_space
     proposal = GaussianProposal(view, SpikedGaussian.shifted(np.zeros(view.dim)), run.device)
-    landscape, effective_size, levels = None, 0.0, [-math.inf]
+    importance, effective_size, levels = None, 0.0, [-math.inf]
     while len(levels) <= _MOST_LEVELS and np.argmax(levels) >= len(levels) - _PATIENCE:
         count = min(_LEVEL_SAMPLES, run.remaining // (2 * _LEVELS_AHEAD))
         batches = [run.margins(view, proposal.draw(size, run.stream)) for size in run.batches(count)]
         if not batches:
             break
         margins = torch.cat(batches)
-        landscape = landscape or Landscape(view, branch_units(margins, None))
-        heights = to_array(landscape.heights(margins))
-        level = min(float(np.quantile(heights, 1 - elite, method="lower")), 0.0)
+        importance = importance or ImportanceFunction(view, branch_units(margins, None))
+        values = to_array(importance.of_margins(margins))
+        level = min(float(np.quantile(values, 1 - elite, method="lower")), 0.0)
         if level <= max(levels):
             # A narrow event, such as a corner, never holds so large a share of a Gaussian with a variance floor.
             elite = max(elite / 2, _SMALLEST_ELITE)
-        wanted = math.ceil(points / (heights >= level).mean())
+        wanted = math.ceil(points / (values >= level).mean())
         affordable = run.remaining if level == 0 else run.remaining // _LEVELS_AHEAD
-        sample = _passing(proposal, landscape, level, min(wanted, affordable), run, f"level {len(levels)}")
+        sample = _passing(proposal, importance, level, min(wanted, affordable), run, f"level {len(levels)}")
         if sample is None:
             break
-        proposal = GaussianProposal(view, fitter(sample, landscape, level), run.device)
+        proposal = GaussianProposal(view, fitter(sample, importance, level), run.device)
         effective_size = sample.effective_size
         levels.append(level)
         if level == 0:
@@ -93,35 +92,35 @@ def by_levels(problem: Problem, run: Run, fitter: Fitter, points: int, elite: fl
 
 
 def _passing(
-    proposal: GaussianProposal, landscape: Landscape, level: float, count: int, run: Run, stage: str
+    proposal: GaussianProposal, importance: ImportanceFunction, level: float, count: int, run: Run, stage: str
 ) -> WeightedSample | None:
     """Those of `count` draws that reach the level, weighted back to the standard normal."""
     parts = [np.empty((0, proposal.problem.dim))]
     for size in run.batches(count, stage):
         z = proposal.draw(size, run.stream)
-        parts.append(to_array(z[landscape.evaluate(z, run) >= level]))
+        parts.append(to_array(z[importance.evaluate(z, run).values >= level]))
     x = np.concatenate(parts)
     return WeightedSample.of(x, proposal.law.log_weights(x)) if len(x) > 1 else None
 
 
 def by_chains(problem: Problem, run: Run, fitter: Fitter, points: int) -> Adaptation:
     """Climb to the event by subset simulation, walk on inside it, and fit once to the states of the chains."""
-    view, found = problem.in_normal_space, scout(problem, run)
+    view, found = problem.in_normal_space, pilot_levels(problem, run)
     if found.failures is None:
         plain = GaussianProposal(view, SpikedGaussian.shifted(np.zeros(view.dim)), run.device)
-        return Adaptation(plain, 0.0, len(found.rungs), False)
+        return Adaptation(plain, 0.0, len(found.levels), False)
     chains, states = len(found.failures), [to_array(found.failures)]
     # Short steps along the failures' mean let every other direction take long ones.
     lead = WeightedSample.of(states[0]).mean_direction()
-    geometry = Geometry.of(found.failures, lead, normal_height(found.log_probability))
-    move = replace(found.rungs[-1].move, geometry=geometry)
-    particles, walks = Particles(found.failures, np.zeros(chains), np.arange(chains)), 0
+    level = found.levels[-1]
+    subspace = Subspace.of(found.failures, lead, found.distance)
+    level, z, walks = replace(level, kernel=replace(level.kernel, subspace=subspace)), found.failures, 0
     while (len(states) - 1) * chains < points and run.remaining >= chains * CHAIN_LENGTH:
-        walked, move = particles.walk(0.0, move, found.landscape, run, tune=walks < _WALKS_A_STATE)
-        particles, walks = walked[np.arange(CHAIN_LENGTH - 1, len(walked), CHAIN_LENGTH)], walks + 1
+        z, level = moved_failures(z, level, found.importance, run, tune=walks < _WALKS_A_STATE)
+        walks += 1
         if walks % _WALKS_A_STATE == 0:
-            states.append(to_array(particles.z))
+            states.append(to_array(z))
         run.report("chains", (len(states) - 1) * chains, points)
     sample = WeightedSample.of(np.concatenate(states)[-points:])
-    proposal = GaussianProposal(view, fitter(sample, found.landscape, 0.0), run.device)
-    return Adaptation(proposal, sample.effective_size, len(found.rungs), True)
+    proposal = GaussianProposal(view, fitter(sample, found.importance, 0.0), run.device)
+    return Adaptation(proposal, sample.effective_size, len(found.levels), True)

@@ -4,7 +4,7 @@ import numpy as np
 
 from nnrare.core.problem import Problem
 from nnrare.core.run import Run, work
-from nnrare.search.local import Surface, pull_in
+from nnrare.search.local import LimitState, pull_in
 from nnrare.support.arrays import Array, to_array
 
 _INFLATIONS = (1.5, 2.0, 3.0, 5.0)
@@ -14,11 +14,11 @@ _DRAWS = (64, 4096)
 _KEPT = 8
 
 
-def wide_failures(view: Problem, run: Run, effort: int = 1) -> Array:
+def inflated_failures(view: Problem, run: Run, effort: int = 1) -> Array:
     """Failures [k, dim] of a problem in the normal space, moved in to the boundary, nearest first."""
     draws = min(effort * int(np.clip(_WORK / work(view), *_DRAWS)), run.remaining // (8 * len(_INFLATIONS)) + 1)
     found = []
     for inflation in _INFLATIONS:
         z = run.stream.normal(draws, view.dim) * inflation
         found.append(to_array(z[run.margins(view, z).amax(1) >= 0][: draws // _KEPT + 1]))
-    return pull_in(Surface.of_problem(view, run), np.concatenate(found))
+    return pull_in(LimitState.of_problem(view, run), np.concatenate(found))

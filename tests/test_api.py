@@ -46,7 +46,7 @@ def test_a_time_limit_too_short_for_anything_still_gives_a_true_interval(method)
         ({"method": "half-space", "proof": False}, "no-proof"),
         ({"method": "half-space", "clip": (-1, 1)}, "unclipped Gaussian"),
         ({"method": "big-jump"}, "Pareto"),
-        ({"method": "crude", "limit": 1e-6}, "only with the method auto"),
+        ({"method": "subset", "limit": 1e-6}, "only with the method auto"),
         ({"device": "cuda:99"}, "no device"),
         ({"label": 2}, "0 to 1"),
         ({"clip": (1, 0)}, "lower first"),

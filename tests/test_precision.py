@@ -43,6 +43,8 @@ def test_a_score_with_large_constants_is_given_float64():
         (lambda x: x @ torch.ones(1) - 1e7 - 0.3, stats.norm(1e7, 0.1)),
         (lambda x: (x.float()[:, 0] + 1e6) - 1e6 - 0.3, nnrare.Gaussian(0.1)),
         (lambda x: x[:, 0] - 1e14 - 0.3, stats.norm(1e14, 0.1)),
+        (lambda x: np.asarray(x, np.float32)[:, 0] - 1e7 - 3, stats.norm(1e7, 1)),
+        (lambda x: torch.where(x.float()[:, 0] > 1e7 + 0.2, 1.0, -1.0), stats.norm(1e7, 0.2)),
         (lambda x: x[:, 0] - (1 - 3e-7), nnrare.Uniform(1)),
     ],
 )
@@ -99,6 +101,22 @@ def test_logits_too_large_for_float32_are_not_signed_off(options, wrap):
 def test_an_impossibility_that_rounding_could_undo_is_not_signed_off():
     model = dense(([[0, 0], [1, 0]], [4e6, 4e6 - 1]))
     assert_barred(audit(model, "uniform:0.95"), "rounding is not small")
+
+
+def test_coarse_rounding_that_cannot_matter_is_no_fault():
+    model = dense(([[0, 0], [1, 1e-5]], [0, -0.9]))
+    assert_signed_off(nnrare.audit(model, torch.tensor([0, 5e4]), "gaussian:0.1"), tail(4))
+    for noise in "uniform:1e-5", "gaussian:1e-5":
+        assert nnrare.audit(nnrare.load_model(), nnrare.load_data().input(0), noise).status == "guaranteed"
+
+
+def test_rounding_inside_a_model_is_seen_through_views_and_writes():
+    def margin(x):
+        sums = torch.zeros(len(x), 2, device=x.device)
+        sums[:, 1] = x[:, 0] + 4e6
+        return sums.T[1].sub_(4e6).add_((x[:, 1] > 0).long().mul_(0)) - 3
+
+    assert_barred(audit(Function(margin), dim=2, rtol=0.2), "beside the margin")
 
 
 def test_half_precision_is_signed_off_only_as_far_as_its_rounding_allows():

@@ -11,7 +11,7 @@ from nnrare.datasets.preprocessing import flat_normalization
 from nnrare.networks import DenseNetwork, Network
 from nnrare.support.arrays import Array, to_array, to_tensor, widest
 from nnrare.support.errors import InputError
-from nnrare.support.precision import half_step, in_float64, type_name
+from nnrare.support.precision import beside_float64, half_step, type_name
 
 # An input may lie this far outside the clip range by rounding.
 _CLIP_TOLERANCE = 1e-6
@@ -47,10 +47,14 @@ class Pipeline:
     def exact_inputs(self, x: Array) -> Array:
         return (np.clip(x, *self.clip or (None, None)) - self._mean) / self._std
 
-    def exact_outputs(self, x: Array) -> Array | None:
-        """The outputs in float64 throughout, if the model can be run so."""
-        network, x = self.network, self.exact_inputs(x)
-        return in_float64(network, x, network.device) if network.dense is None else network.dense(x)
+    def outputs_beside_float64(self, x: Array) -> tuple[Array, Array]:
+        """The model's outputs, and those in float64 throughout, or the same again if it cannot be run so."""
+        network, exact = self.network, self.exact_inputs(x)
+        given = to_tensor(exact, network.device, torch.promote_types(network.dtype, torch.float32))
+        if network.dense is None and (both := beside_float64(network, given, exact)):
+            return both
+        outputs = to_array(network.scores(given))
+        return outputs, outputs if network.dense is None else network.dense(exact)
 
     def input_rounding(self, x: Array) -> Array:
         """How far the type that it is perturbed in, or the model's, can round each element, in the data's units."""

@@ -58,21 +58,17 @@ class AuditProblem(Problem):
         """The estimate, with its examples as offsets of the input."""
         return estimate
 
-    def exact_margins(self, x: Array, device: torch.device) -> tuple[Array | None, Array | float]:
-        pipeline, event, network = self.audited.pipeline, self.audited.event, self.audited.network
-        noisy = self._perturbed(torch.from_numpy(pipeline.exact_x), torch.from_numpy(x)).numpy()
-        outputs = pipeline.exact_outputs(noisy)
-        exact = None if outputs is None else event.margins(torch.from_numpy(outputs)).numpy()
-        if outputs is not None and network.output_dtype != torch.float64:
-            return exact, 0.0
-        # With no wider type to compare with, the outputs' own last digit is all that can be seen.
-        steps = half_step(
-            to_array(network.scores(torch.from_numpy(pipeline.exact_inputs(noisy)))), network.output_dtype
-        )
+    def margin_rounding(self, x: Tensor, exact: Array) -> Array:
+        pipeline, event = self.audited.pipeline, self.audited.event
+        noisy = self._perturbed(torch.from_numpy(pipeline.exact_x), torch.from_numpy(exact)).numpy()
+        outputs = pipeline.outputs_beside_float64(noisy)
+        own, widened = (event.margins(torch.from_numpy(each)).numpy() for each in outputs)
+        # A model that runs outside torch, or in float64, shows no rounding but that of its outputs' last digit.
+        steps = np.nan_to_num(half_step(outputs[0], self.audited.network.output_dtype), posinf=0)
         if event.linear is None:
-            return exact, steps.max(1, keepdims=True)
-        sums = np.nan_to_num(steps, posinf=0) @ np.abs(event.linear.matrix).T
-        return exact, event.linear.margins(torch.from_numpy(sums)).numpy()
+            return np.maximum(np.abs(own - widened), steps.max(1, keepdims=True))
+        last_digits = event.linear.margins(torch.from_numpy(steps @ np.abs(event.linear.matrix).T)).numpy()
+        return np.maximum(np.abs(own - widened), last_digits)
 
     def input_rounding(self, x: Array) -> Array:
         return np.zeros_like(x)  # the draws are not the model's input, whose rounding shows in the margins

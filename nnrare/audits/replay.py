@@ -7,8 +7,9 @@ failure was seen, a normal tail stands in: there the change is 2 |log p| e over 
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,7 +19,8 @@ from nnrare.audits.problems import AuditProblem
 from nnrare.core.problem import Problem
 from nnrare.core.result import Estimate
 from nnrare.core.run import HUGE, Run, finite, work
-from nnrare.support.arrays import Array, to_array
+from nnrare.stats.normal import normal_height
+from nnrare.support.arrays import Array, to_array, to_tensor
 from nnrare.support.devices import CPU, Batcher, joined
 from nnrare.support.errors import InputError
 from nnrare.support.precision import type_name
@@ -37,6 +39,8 @@ _OVER_ROUNDING = 10
 _DEEPEST = 745.0
 # An element's spread is a quarter of its range over this many draws and their mirror images, one of them 2 sigmas out.
 _SPREAD_DRAWS = 8
+# A run is taken to have drawn values that it draws with this chance.
+_UNLIKELY = 0.1
 
 
 class Unfaithful(Exception):
@@ -104,28 +108,35 @@ class Replay:
             raise Unfaithful
         failures, others = failures.thinned(self._rows), others.thinned(self._rows)
         # Each doubt is a cause of the next, so the first says most.
-        doubt = self._posed.law.tail_fault(math.log(small / self._posed.dim) - depth)
-        doubt = doubt or self._coarse_inputs(failures.x, small / math.sqrt(2 * depth))
-        if not doubt and not self._is_random and (effect := self._rounding_effect(failures, others, depth)) > small:
-            doubt = self._coarse_margins(effect)
-        return [doubt] if doubt else []
+        if fault := self._posed.law.tail_fault(math.log(small / self._posed.dim) - depth):
+            return [fault]
+        if np.isinf(self._posed.input_rounding(to_array(failures.x))).any():
+            return [f"some failing inputs are too large for {type_name(self._posed.dtype)}; rescale the inputs"]
+        alone = self._alone(failures.x)
+        errors = self._errors(failures.x, alone)
+        if self._is_random or not self._is_batch_free(failures, others, alone, errors):
+            return []
+        doubt = self._coarse_inputs(failures, alone, depth, small)
+        if isinstance(self._posed, AuditProblem):  # whose run may have used a reduced network, or larger batches
+            errors = np.maximum(errors, _gaps(failures.margins, alone))
+        if not doubt and (effect := self._effect(failures, errors, self._plain_errors, depth, np.median)) > small:
+            change = f"about {effect:.0%}" if effect < 1 else "a large factor"
+            doubt = f"the margin: scored in exact arithmetic, the probability could differ by {change}"
+        return [f"rounding is not small beside {doubt}; {_remedy(self._posed)}"] if doubt else []
 
-    def _rounding_effect(self, failures: _Rows, others: _Rows, depth: float) -> float:
-        """The share by which rounding may move a probability of exp(-depth), once the function is confirmed."""
-        x, recorded = torch.cat([failures.x, others.x]), np.concatenate([failures.margins, others.margins])
-        alone = self._alone(x)
-        errors = self._errors(failures.x, alone[: len(failures.x)])
-        sizes = np.sqrt(np.square(_finite(self._plain_margins)).mean(0))
-        self._require_batch_free(x, recorded, alone, errors, sizes)
+    @cached_property
+    def _sizes(self) -> Array:
+        """The usual size of each branch's margin."""
+        return np.sqrt(np.square(_finite(self._plain_margins)).mean(0))
 
+    def _effect(self, failures: _Rows, errors: Array, plain_errors: Array, depth: float, typical: Any) -> float:
+        """The share by which these errors in the failures' and the plain margins move a probability of exp(-depth)."""
         places = np.arange(len(failures.x)), failures.margins.argmax(1)
         excesses = _finite(failures.margins[places])
         # A tie has no excess to go by, and a NaN has no size.
         if excesses.any():
-            return np.median(np.maximum(errors[places], _gaps(recorded, alone)[places])) / np.median(
-                excesses[excesses > 0]
-            )
-        return 2 * depth * np.median(_ratio(self._plain_errors, sizes).max(1))
+            return typical(errors[places]) / np.median(excesses[excesses > 0])
+        return 2 * depth * typical(_ratio(plain_errors, self._sizes).max(1))
 
     def _recorded(self, batches: Sequence[tuple[Problem, Tensor, Tensor]]) -> _Rows:
         if not batches:
@@ -151,52 +162,70 @@ class Replay:
             # Half a step towards 0, but not from a bound of the law, where an atom may lie.
             low, high = (np.asarray(end, np.float32) for end in self._posed.law.support())
             values = np.where((values > low) & (values < high), values * (1 - 2.0**-24), values)
-        exact, floor = self._posed.exact_margins(values, x.device)
-        return np.maximum(_gaps(alone, alone if exact is None else exact), _gaps(alone, alone + floor))
+        with np.errstate(invalid="ignore"):
+            # Overflow to NaN is the model's own failure, and not rounding.
+            return _finite(np.where(np.abs(alone) < HUGE, self._posed.margin_rounding(x, values), 0))
 
-    def _require_batch_free(self, x: Tensor, recorded: Array, alone: Array, errors: Array, sizes: Array) -> None:
-        x, alone = torch.cat([x, self._plain]), np.concatenate([alone, self._plain_margins])
+    def _is_batch_free(self, failures: _Rows, others: _Rows, alone: Array, errors: Array) -> bool:
+        """True, or False for a problem's score that is only now and then random."""
+        x = torch.cat([failures.x, others.x, self._plain])
+        alone = np.concatenate([alone, self._alone(others.x), self._plain_margins])
         rounding = np.concatenate([errors, self._plain_errors]).max(0)
-        allowed = _DEPENDENCE * (sizes + np.abs(_finite(alone))) + _OVER_ROUNDING * rounding
-        together = self._scored(x, self._run.batcher.size)
-        if all((np.abs(seen - alone[: len(seen)]) <= allowed[: len(seen)]).all() for seen in (recorded, together)):
-            return
-        if not isinstance(self._posed, AuditProblem):
+        allowed = _DEPENDENCE * (self._sizes + np.abs(_finite(alone))) + _OVER_ROUNDING * rounding
+
+        def agrees(seen: Array) -> bool:
+            rows = np.arange(len(seen)) % len(alone)
+            return bool((np.abs(seen - alone[rows]) <= allowed[rows]).all())
+
+        if agrees(np.concatenate([failures.margins, others.margins])) and agrees(self._beside_extremes(x)):
+            return True
+        if isinstance(self._posed, AuditProblem):
+            if (self._alone(x) != alone).any():
+                raise InputError("under this noise the model gives different scores for the same input; turn that off")
             raise InputError(
-                "the score of a row depends on the other rows of its batch; look for a sum, mean or maximum that "
-                "lacks its axis"
+                "under this noise the model's scores for an input depend on the rest of the batch, as with a test of "
+                "x.max(); make it treat each input alone, or pass --batch-size 1"
             )
-        if (self._alone(x) != alone).any():
-            raise InputError("under this noise the model gives different scores for the same input; turn that off")
+        full = x.repeat(max(self._run.batcher.size // len(x), 1), 1)
+        if agrees(seen := self._beside_extremes(full)) or (seen != self._beside_extremes(full)).any():
+            return False
         raise InputError(
-            "under this noise the model's scores for an input depend on the rest of the batch, as with a test of "
-            "x.max(); make it treat each input alone, or pass --batch-size 1"
+            "the score of a row depends on the other rows of its batch; look for a mean or maximum without its axis"
         )
 
-    def _coarse_inputs(self, failures: Tensor, allowed: float) -> str | None:
-        """Whether some element is rounded by more than this share of its noise, or overflows."""
+    def _beside_extremes(self, x: Tensor) -> Array:
+        """The margins of x in a batch with the highest and the lowest values that so long a run may have drawn."""
+        height = normal_height(math.log(_UNLIKELY / (self._run.evaluations + 1) / self._posed.dim))
+        extremes = self._posed.law.from_normal(to_tensor([[height], [-height]], x.device).repeat(1, self._posed.dim))
+        with suppress(Exception):  # the model may refuse a row of them
+            return self._scored(torch.cat([extremes, x]), self._run.batcher.size)[2:]
+        return self._scored(x, self._run.batcher.size)
+
+    def _coarse_inputs(self, failures: _Rows, alone: Array, depth: float, small: float) -> str | None:
+        """Whether elements that are rounded by too large a share of their noise move the margins when they do."""
         posed = self._posed
-        law, dim = posed.noise, posed.dim
-        normal = Stream("spread", device=CPU).normal(_SPREAD_DRAWS, dim).double()
+        normal = Stream("spread", device=CPU).normal(_SPREAD_DRAWS, posed.dim).double()
         normal[0] = 2
-        values = to_array(law.from_normal(torch.cat([normal, -normal])))
-        spreads = np.ptp(values, axis=0) / 4
-        name, steps = type_name(posed.dtype), posed.input_rounding(np.median(values, axis=0))
-        if np.isinf(posed.input_rounding(to_array(failures))).any():
-            return f"some failing inputs are too large for {name}, so their scores mean nothing; rescale the inputs"
-        if (shares := _ratio(steps, spreads) * (spreads > 0)).max() <= allowed:
+        values = to_array(posed.noise.from_normal(torch.cat([normal, -normal])))
+        spreads, steps = np.ptp(values, axis=0) / 4, posed.input_rounding(np.median(values, axis=0))
+        shares = _ratio(steps, spreads) * (spreads > 0)
+        if not (coarse := shares > small / math.sqrt(2 * depth)).any():
+            return None
+        nudge = 2 * steps * coarse * np.sign(to_array(normal[1]))
+
+        def changes(x: Tensor, margins: Array) -> Array:
+            moved = (np.clip(to_array(x) + side * nudge, *posed.law.support()) for side in (1, -1))
+            up, down = (_gaps(self._alone(to_tensor(each, x.device, x.dtype)), margins) for each in moved)
+            return (up + down) / 4
+
+        plain_changes = changes(self._plain, self._plain_margins)
+        # By the mean, since a score that is a step changes for only some of the failures.
+        if self._effect(failures, changes(failures.x, alone), plain_changes, depth, np.mean) <= small:
             return None
         worst = int(shares.argmax())
         return (
-            f"rounding is not small beside the noise: {name} rounds element {worst} of the input by up to "
-            f"{steps[worst]:.2g}, and its noise is about {spreads[worst]:.2g}; {_remedy(posed)}"
-        )
-
-    def _coarse_margins(self, effect: float) -> str:
-        change = f"about {effect:.0%}" if effect < 1 else "a large factor"
-        return (
-            "rounding is not small beside the margin: scored in exact arithmetic, the probability could differ by "
-            f"{change}; {_remedy(self._posed)}"
+            f"the noise: {type_name(posed.dtype)} rounds element {worst} of the input by up to {steps[worst]:.2g}, "
+            f"and its noise is about {spreads[worst]:.2g}"
         )
 
 
@@ -209,7 +238,7 @@ def _remedy(problem: Problem) -> str:
 
 
 def _gaps(first: Array, second: Array) -> Array:
-    """Their distances. Overflow to NaN is the model's own failure, and not rounding."""
+    """Their distances, where both are finite."""
     with np.errstate(invalid="ignore"):
         return np.where((np.abs(first) < HUGE) & (np.abs(second) < HUGE), np.abs(first - second), 0)
 

@@ -14,7 +14,7 @@ from nnrare.support.arrays import Array, narrowed, widest
 from nnrare.support.devices import CPU
 from nnrare.support.errors import InputError
 from nnrare.support.limits import check_input_size
-from nnrare.support.precision import half_step, in_float64
+from nnrare.support.precision import beside_float64, half_step
 from nnrare.support.stream import Stream
 
 # What a score is taken to cost, in multiply-adds for each element, when nothing is known of it.
@@ -62,6 +62,7 @@ class Problem:
         self.cost: float = _UNKNOWN_COST * self.dim
         self._dtype: torch.dtype = torch.float32
         self._takes_arrays: bool = False
+        self._answers_float32: bool = False
         self._placed_on: torch.device | None = None
 
     def score(self, x: Any) -> Any:
@@ -79,8 +80,8 @@ class Problem:
 
     @property
     def dtype(self) -> torch.dtype:
-        """The type that the user's function is given."""
-        return self._dtype
+        """The type that the user's function works in: the one it is given, unless it answers in float32."""
+        return torch.float32 if self._answers_float32 and self._dtype == torch.float64 else self._dtype
 
     def margins(self, x: Tensor) -> Tensor:
         """Map x [n, dim] to float32 [n, branches]."""
@@ -124,13 +125,14 @@ class Problem:
         """The problem that calls the user's own function, and draws of its law that stand for these of this one's."""
         return self, x
 
-    def exact_margins(self, x: Array, device: torch.device) -> tuple[Array | None, Array | float]:
-        """Each row's margins in float64 throughout, if they can be had, and a rounding error that they do not show."""
-        return None if self._takes_arrays else in_float64(self._unrounded, x, device), 0.0
+    def margin_rounding(self, x: Tensor, exact: Array) -> Array | float:
+        """How far the margins of x lie from those of its `exact` values in float64, as far as that can be seen."""
+        both = None if self._takes_arrays else beside_float64(self._unrounded, x, exact)
+        return 0.0 if both is None else np.abs(both[0] - both[1])
 
     def input_rounding(self, x: Array) -> Array:
         """The most by which each of these values is rounded on its way to the user's function."""
-        return half_step(x, self._dtype)
+        return half_step(x, self.dtype)
 
     def _unrounded(self, x: Tensor) -> Tensor:
         # A copy, since a user's score may write into it.
@@ -140,6 +142,8 @@ class Problem:
             values = torch.from_numpy(np.array(values))
         if values.dtype == torch.bool:
             raise InputError("score gave True and False; give a number that rises towards failure and is 0 there")
+        if len(x) == 1 and values.ndim < 2:  # a score that squeezes its result has lost the batch's axis
+            values = values.reshape(1, -1)
         if values.ndim not in (1, 2) or len(values) != len(x):
             raise InputError(f"score must map shape {list(x.shape)} to [{len(x)}], but gave {list(values.shape)}")
         return (values if values.device == x.device else narrowed(values).to(x.device)).reshape(len(x), -1)
@@ -155,7 +159,7 @@ class Problem:
         for self._takes_arrays, self._dtype in itertools.product((False, True), dtypes):
             try:
                 with torch.no_grad():
-                    self.margins(x)
+                    self._answers_float32 = self._unrounded(x).dtype == torch.float32
                 return
             except Exception as error:
                 # An InputError means that the score ran, which says more than the arguments that it rejected.

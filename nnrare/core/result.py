@@ -25,7 +25,7 @@ LN10 = math.log(10)
 
 @dataclass(frozen=True, kw_only=True)
 class Diagnostics:
-    """Signs of whether to trust an estimate. For a particle method, a weight is one line of particles' share.
+    """Signs of whether to trust an estimate. For a particle method, a weight is the share of one lineage.
 
     Attributes:
         effective_sample_size: how many equal weights would be as informative as the failures' weights.

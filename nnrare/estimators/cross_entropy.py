@@ -108,7 +108,7 @@ class CrossEntropy:
             else:
                 found = by_chains(problem, run, fitter, points)
         if not found.reached:
-            # The climb may have stopped just short. Otherwise a long run would only spend the budget.
+            # The levels may have stopped just short. Otherwise a long run would only spend the budget.
             with run.share(0.5):
                 trial = collect(sampler(found.proposal, run), run, PILOT_SAMPLES)
             if faults(trial):

@@ -30,6 +30,7 @@ _STEP = 1e-4
 # A quantile stands if the tail beyond it is right to this share, or if it is within a few floats of one that is.
 _TOLERANCE = 1e-4
 _FLOATS = 4
+_LATTICE_ROUNDING = 1e-12
 # A bracket widens by this factor at a time. Some tail functions take time in proportion to their argument.
 _WIDENING = 16.0
 # The heights at which a law is tried to judge it, and to tell it from another of the same description.
@@ -157,6 +158,10 @@ class _HalfLaw:
         allowed += np.where((atoms == 0) & ((rounding < 1) | np.isinf(rounding)), rounding, 0)
         # An atom takes every rank that its mass spans. The lower tail includes it, and the upper does not.
         least, most = (found, found + atoms) if self.sign > 0 else (found - atoms * (1 + _TOLERANCE), found)
+        if not hasattr(self.law, "pdf"):
+            # Shifting a lattice rounds its atoms off it, where they have no mass. Their two sides still show it.
+            gap = self.sign * _LATTICE_ROUNDING * np.maximum(np.abs(values), 1)
+            least, most = self._call(self.tail, values + gap), self._call(self.tail, values - gap)
         return right | ((least - allowed <= tails) & (tails <= most + allowed))
 
     def _bisected(self, tails: Array) -> Array:

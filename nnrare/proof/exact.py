@@ -118,7 +118,7 @@ class ExactSearch:
         """The radius of the first cover's ball."""
         if len(self.local[0]):
             return _HEADROOM * self._polished_distance(self.local[0][0])
-        # No gradient directions to a failure, so start where the bounds first allow one.
+        # No gradient leads to a failure, so start where the bounds first allow one.
         low, high = 1e-12, 1e12
         while high > _BLIND_GROWTH * low:
             middle = math.sqrt(low * high)

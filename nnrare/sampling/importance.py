@@ -38,7 +38,7 @@ def sampler(proposal: Proposal, run: Run, summary: FailureSummary | None = None)
 
 
 def weigh(method: str, proposal: Proposal, run: Run, failures: Tensor | None) -> tuple[Estimate, Weights]:
-    """A pilot and the final run, with `failures` in the normal space as held_out. Pass the result to `tested`."""
+    """A pilot and the final run, with `failures` in the normal space held out. Pass the result to `tested`."""
     relative_variance = None
     if not run.settings.samples:
         with run.share(0.2):
@@ -69,7 +69,7 @@ def weights_at(proposal: Proposal, failures: Tensor) -> Array:
 
 
 def tested(estimate: Estimate, weights: Weights, run: Run) -> Estimate:
-    """Allow for the held_out that these weights cannot have seen, or say that there were none to look at."""
+    """Allow for the held-out failures that these weights cannot have seen, or say that there were none."""
     if weights.missed_share is not None:
         return with_missed_share(estimate, weights.missed_share, weights.relative_error, run)
     untested = "no independent failures were found, so regions that the proposal misses would go unnoticed"

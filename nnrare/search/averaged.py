@@ -27,9 +27,9 @@ _PROBE_SIZE = 64
 # The first step, in sigmas, is short, since a saturated model's first gradient points far too far.
 _FIRST_STEP = 2.0
 _LONGEST = 1e3
-#: A target is dropped once it is clear that its probability is below the best one's times exp(-NEGLIGIBLE / 2).
+#: A point is dropped once it is clear that its probability is below the best one's times exp(-NEGLIGIBLE / 2).
 NEGLIGIBLE = 30.0
-# Moves take short steps towards design_points within this much of the least squared distance.
+# Moves take short steps towards points within this much of the least squared distance.
 _LEADING = 10.0
 
 
@@ -44,16 +44,16 @@ class DesignPoints:
     reached: np.ndarray
 
     def significant(self, within: float = NEGLIGIBLE) -> np.ndarray:
-        """Which design_points reached failure, at a squared distance within this much of the least."""
+        """Which points reached failure, at a squared distance within this much of the least."""
         return self.reached & (self.distances**2 <= self.distances[self.reached].min(initial=_LONGEST) ** 2 + within)
 
     def shifts(self, which: np.ndarray) -> Array:
-        """Roughly where these design_points lie in the normal space."""
+        """Roughly where these points lie in the normal space."""
         law, tilts = tiltable_law(self.problem), self.tilts[which]
         return self.distances[which, None] * _unit(tilts * law.tilted_moments(tilts)[1] / law.spread, np.ones(1))
 
     def directions(self) -> Array:
-        """An orthonormal basis [k, dim] for the directions of the design_points that matter, in the normal space."""
+        """An orthonormal basis [k, dim] for the directions of the points that matter, in the normal space."""
         directions = self.shifts(self.significant(_LEADING))
         if not directions.any():
             return np.empty((0, self.problem.dim))
@@ -117,7 +117,7 @@ def _search(view: Problem, run: Run, branches: Indices, directions: Array, lengt
         tilts = law.allowed(lengths[active, None] * directions[active])
         variance = law.tilted_moments(tilts)[1]
         margin, spread, gradient = _measure(view, run, tilts, branches[active], draws)
-        # The running mean lengthens once a target is near, to average the gradient's noise away.
+        # The running mean lengthens once a point is near, to average the gradient's noise away.
         rounds[active] += reached[active]
         blend = np.maximum(1 / (2 + rounds[active, None]), 0.15)
         direction = _unit((1 - blend) * directions[active] + blend * _unit(gradient, plain_variance), plain_variance)
@@ -141,7 +141,7 @@ def _search(view: Problem, run: Run, branches: Indices, directions: Array, lengt
 
 
 def _measure(view: Problem, run: Run, tilts: Array, branches: Indices, draws: int) -> tuple[Array, Array, Array]:
-    """Each target's mean margin [k], that margin's spread [k], and its mean gradient [k, dim]."""
+    """Each point's mean margin [k], that margin's spread [k], and its mean gradient [k, dim]."""
     which = np.repeat(np.arange(len(tilts)), draws)
     x = tiltable_law(view).tilted(tilts, run.stream)(to_indices(which, run.device))
     chosen = to_indices(branches[which], run.device)

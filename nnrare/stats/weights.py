@@ -63,7 +63,7 @@ class Weights:
 
     @property
     def relative_variance(self) -> float:
-        """One value's variance over the squared mean: the sample's own, or what the held_out imply if that is more."""
+        """One value's variance over the squared mean: the sample's own, or the held-out failures' if that is more."""
         if not self.hits or self.count < 2:
             return math.inf
         own = max(self.count / self.effective_size - 1, 0) * self.count / (self.count - 1)
@@ -75,7 +75,7 @@ class Weights:
 
     @property
     def missed_share(self) -> float | None:
-        """The share of the held_out that lie where this run cannot have been."""
+        """The share of the held-out failures that lie where this run cannot have been."""
         return None if self.held_out is None or not self.hits else float((self.held_out > self._log_unseen).mean())
 
     @property

@@ -31,7 +31,7 @@ from nnrare.support.errors import InputError, NotApplicable
 from nnrare.support.limits import check_input_size
 
 FORMAT = 1
-#: Enough for the particle methods to climb to about 1e-8.
+#: Enough for the particle methods to reach about 1e-8.
 DEFAULT_EVALUATIONS = 300_000
 
 # A precision that few methods can reach, so that each goes on to the end of its budget.

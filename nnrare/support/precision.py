@@ -61,12 +61,14 @@ def plain_torch() -> Iterator[None]:
         yield
 
 
-def in_float64(function: Callable[[Tensor], Tensor], x: Array, device: torch.device) -> Array | None:
-    """The function of each row of x alone, with every torch operation done in float64. None if it cannot be run so."""
+def beside_float64(function: Callable[[Tensor], Tensor], x: Tensor, exact: Array) -> tuple[Array, Array] | None:
+    """The function of x, and of its `exact` values with every torch operation in float64, if that can be run."""
     try:
-        rows = to_tensor(x, device, torch.float64).split(1)
-        with torch.no_grad(), _Float64():
-            return np.concatenate([to_array(function(row)) for row in rows])
+        mode = _Float64()
+        mode.shadow(x := x.clone()).copy_(to_tensor(exact, x.device, torch.float64))
+        with torch.no_grad(), mode:
+            result = function(x)
+        return to_array(result), to_array(mode.shadow(result))
     except Exception:
         return None
 
@@ -83,25 +85,47 @@ def type_name(dtype: torch.dtype) -> str:
 
 
 class _Float64(TorchDispatchMode):
-    """It works below Python, so it also reaches constants in closures, casts in `forward`, and TorchScript."""
+    """Repeats each operation on float64 shadows of its tensors.
+
+    It works below Python, so it also reaches constants in closures, casts in `forward`, and TorchScript. The function
+    sees only its own tensors, so it cannot keep a float64 one.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        # By the address of the memory, so that views share a shadow. Holding the tensor keeps its address unique.
+        self._shadows: dict[int, tuple[Tensor, Tensor]] = {}
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
         # Otherwise the first call imports torch's compiler, which takes over a second.
         return False
 
+    def shadow(self, value: Any) -> Any:
+        if isinstance(value, torch.dtype) and value.is_floating_point:
+            return torch.float64
+        if not (isinstance(value, Tensor) and value.is_floating_point()):
+            return value
+        with torch._C.DisableTorchFunction():
+            memory = value.untyped_storage()
+            if memory.data_ptr() not in self._shadows:
+                whole = value.as_strided((memory.nbytes() // value.element_size(),), (1,), 0)
+                self._shadows[memory.data_ptr()] = value, whole.to(torch.float64, copy=True)
+            return self._shadows[memory.data_ptr()][1].as_strided(value.shape, value.stride(), value.storage_offset())
+
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        if func.is_view:
-            if any(isinstance(argument, torch.dtype) for argument in args):
-                raise TypeError("the bits of a float are read")
+        if func.is_view or {torch.Tag.inplace_view, torch.Tag.nondeterministic_seeded} & {*func.tags}:
             return func(*args, **kwargs)
-        if func._schema.is_mutable:
-            return func(args[0], *tree_map(_widened, args[1:]), **kwargs)
-        return tree_map(_widened, func(*tree_map(_widened, args), **tree_map(_widened, kwargs)))
+        exact = func(*tree_map(self.shadow, args), **tree_map(self.shadow, kwargs))
+        if not func._schema.is_mutable:
+            return tree_map(self._paired, func(*args, **kwargs), exact)
+        # Integers have no shadow, so they have been changed already.
+        return func(*args, **kwargs) if exact is not args[0] else exact
 
-
-def _widened(value: Any) -> Any:
-    if isinstance(value, torch.dtype) and value.is_floating_point:
-        return torch.float64
-    return value.double() if isinstance(value, Tensor) and value.is_floating_point() else value
+    def _paired(self, own: Any, exact: Any) -> Any:
+        """Comparisons and indices follow the exact values."""
+        if not (isinstance(own, Tensor) and own.is_floating_point()):
+            return exact
+        self.shadow(own).copy_(exact)
+        return own

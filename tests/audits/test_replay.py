@@ -8,7 +8,7 @@ from torch import nn
 
 import nnrare
 from nnrare.networks.formats.onnx.operators import OPERATORS
-from tests.cases import Function, assert_signed_off, audit, tail
+from tests.cases import Function, assert_signed_off, audit, plane, tail
 
 
 class Rescaling(nn.Module):
@@ -70,3 +70,36 @@ def test_a_conversion_that_is_wrong_only_among_the_failures_gives_way_to_onnxrun
     model = nnrare.load_model(tmp_path / "m.onnx")
     with pytest.warns(nnrare.NnrareWarning, match="under this noise.*differs from onnxruntime"):
         assert_signed_off(audit(model, "gaussian:10", dim=2, rtol=0.1), 2 * tail(2))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_dependence_that_touches_only_some_batches_is_refused(seed):
+    with pytest.raises(nnrare.InputError, match="rest of the batch"):
+        audit(Rescaling(), "gaussian:0.081", dim=100, rtol=0.1, seed=seed)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_score_that_is_seldom_random_is_still_sampled(seed):
+    generator = np.random.default_rng(0)
+    problem = nnrare.Problem(lambda x: np.asarray(x)[:, 0] + 3 * (generator.random(len(x)) < 0.02) - 4, "gaussian:1", 1)
+    assert_signed_off(nnrare.estimate(problem, method="crude", rtol=0.2, seed=seed), 0.02 * tail(1) + 0.98 * tail(4))
+
+
+def test_a_score_that_squeezes_its_result():
+    problem = nnrare.Problem(lambda x: (x[:, :1] - 3).squeeze(), nnrare.Gaussian(1), 2)
+    assert_signed_off(nnrare.estimate(problem, rtol=0.2), tail(3))
+
+
+class MaxNorm(nn.Linear):
+    def forward(self, x):
+        self.weight.data = torch.renorm(self.weight.data, 2, 0, 1)
+        return super().forward(x)
+
+
+def test_a_model_that_rewrites_its_weights_keeps_their_type():
+    layer = MaxNorm(2, 2)
+    layer.load_state_dict(plane(3)[0].state_dict())
+    problem = nnrare.Problem(lambda x: layer(x)[:, 1], nnrare.Gaussian(1), 2)
+    for result in audit(nn.Sequential(layer, nn.Hardtanh(-9, 9)), rtol=0.2), nnrare.estimate(problem, rtol=0.2):
+        assert_signed_off(result, tail(3))
+    assert layer.weight.dtype == torch.float32

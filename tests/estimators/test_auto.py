@@ -109,7 +109,7 @@ def test_noise_levels_share_a_search_without_changing_each_other():
     ]
     assert together[1] == solve(pose(audited_input(model, x, "cpu"), "gaussian:0.06"), auto, Settings(device="cpu"))
     assert [result.status for result in together] == ["guaranteed"] * 2
-    assert pose(shared, "gaussian:0.12").exact_search[0] is pose(shared, "gaussian:0.06").exact_search[0]
+    assert pose(shared, "gaussian:0.12").search is pose(shared, "gaussian:0.06").search
 
 
 @pytest.mark.parametrize("index", range(4))

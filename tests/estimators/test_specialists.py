@@ -8,6 +8,9 @@ import torch
 from scipy import stats
 
 import nnrare
+from nnrare.core.run import Run
+from nnrare.core.settings import Settings
+from nnrare.estimators.auto.route import _by_specialist
 from nnrare.problems import GaussianBox, GaussianPolyhedron, Sum, equicorrelated, parse_problem
 from nnrare.support.errors import InputError, NotApplicable
 
@@ -155,13 +158,20 @@ def test_the_brackets_lower_end_is_close_where_crude_sampling_sees_nothing(probl
 
 
 @pytest.mark.parametrize(
-    "spec", ["box", "queue", "two-sided-sum", "mean:law=pareto,level=50", "queue:law=pareto,level=500"]
+    ("spec", "specialist"),
+    [
+        ("box", "minimax"),
+        ("queue", "critical-path"),
+        ("two-sided-sum:steps=30", "glasserman-wang"),
+        ("mean:law=pareto,level=50", "asmussen-kroese"),
+        ("queue:law=pareto,level=500", "long-service"),
+    ],
 )
-def test_each_specialist_applies_and_keeps_to_its_device(spec):
+def test_each_specialist_is_chosen_for_its_problem_and_keeps_to_its_device(spec, specialist):
     with torch.device("meta"):
         problem = parse_problem(spec)
-        (specialist,) = problem.specialists()
-        assert run(problem, specialist, samples=2000).hits
+        found = _by_specialist(problem, Run(problem, Settings(samples=2000, device="cpu")))
+    assert found.estimate().method == specialist
 
 
 @pytest.mark.parametrize(

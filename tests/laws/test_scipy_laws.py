@@ -35,7 +35,14 @@ def test_a_law_whose_own_tail_has_no_digits_left_is_flagged():
 
 
 @pytest.mark.parametrize(
-    ("law", "level"), [(stats.rice(1), 6), (stats.poisson(3), 15), (stats.triang(0.3), 0.999), (stats.binom(9, 0.3), 9)]
+    ("law", "level"),
+    [
+        (stats.rice(1), 6),
+        (stats.poisson(3), 15),
+        (stats.poisson(2, loc=0.1), 8.05),
+        (stats.triang(0.3), 0.999),
+        (stats.binom(9, 0.3), 9),
+    ],
 )
 def test_a_law_is_not_flagged_for_a_tail_that_cannot_matter(law, level):
     assert_signed_off(estimate(lambda x: x[:, 0] - level, law, 1), law.sf(level - 1e-9))

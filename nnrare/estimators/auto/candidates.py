@@ -72,7 +72,7 @@ class ImportanceRuns:
         )
 
     def _planned(self, error: float) -> float:
-        """The size that the pilot and the held_out ask for."""
+        """The size that the pilot and the held-out failures ask for."""
         held_out = self._weights.held_out
         by_pilot = samples_needed(self.pilot.relative_variance, error)
         if held_out is None:
@@ -116,7 +116,7 @@ class ParticleRuns(Populations):
         return math.inf if self.sampler.is_stuck else self.lacking(error) * self.sampler.cost
 
     def count_pilot(self) -> None:
-        """Take the pilot run as subset simulation's first population. Choosing its own levels biased it by 1 / chains."""
+        """Take the pilot run as a first population. Choosing its own levels biased it by about 1 / chains."""
         pilot = self.sampler.pilot
         if (first := pilot.first_failures) is not None and pilot.failures is not None:
             log_each = pilot.log_probability - math.log(first.size)

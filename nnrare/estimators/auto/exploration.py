@@ -47,11 +47,11 @@ ROUGH_SHARE = 0.3
 _PROGRESS = (0.85, 0.6)
 # With a rough margin, failures happen short of where the mean margin is 0, so shorter tilts are offered too.
 _SHORTENINGS = (1.0, 0.85, 0.7)
-# The share of a proposal that goes by the searches' distances alone, in case the pilot run was blind.
+# The share of a proposal that goes by the searches' distances alone, in case the pilot run missed a region.
 _SEARCHED_SHARE = 0.3
 # Two tilts within this many sigmas are the same.
 _SAME = 0.5
-# A target this much beyond the least squared distance carries about 2% as much.
+# A design point this much beyond the least squared distance carries about 2% as much.
 _MATTERS_WITHIN = 8.0
 # Guides lie within this much of the least squared distance.
 _GUIDES_WITHIN = 16.0
@@ -65,8 +65,8 @@ class Exploration:
 
     Attributes:
         design_points: from gradient search, where the problem has gradients and light tails.
-        guides: points [k, dim] in the normal space, at failure regions found without climbing.
-        fitted_to_pilot: whether a proposal was built on scouted failures, which then no longer test it.
+        guides: points [k, dim] in the normal space, at failure regions found without a pilot run.
+        fitted_to_pilot: whether a proposal was built on the pilot run's failures, which then no longer test it.
         jumps: under Pareto noise, the big-jump proposal, if some element can fail alone.
     """
 
@@ -87,7 +87,7 @@ class Exploration:
             likeliest = np.argsort(-self.jumps.log_chances)[:_MOST_GUIDES]
             self.guides = np.zeros((len(likeliest), problem.dim))
             self.guides[np.arange(len(likeliest)), likeliest] = -ndtri_exp(self.jumps.log_chances[likeliest])
-        self._look_wide(1, np.empty((0, problem.dim)))
+        self._look_inflated(1, np.empty((0, problem.dim)))
 
     @property
     def gradients_reach(self) -> bool:
@@ -102,9 +102,9 @@ class Exploration:
     def look_again(self, effort: int, failures: list[Tensor]) -> None:
         """Search more widely, and also where other methods have found these failures."""
         known = to_array(torch.cat(failures)) if failures else np.empty((0, self._problem.dim))
-        self._look_wide(effort, self._run.stream.numpy.permutation(known))
+        self._look_inflated(effort, self._run.stream.numpy.permutation(known))
 
-    def _look_wide(self, effort: int, known: Array) -> None:
+    def _look_inflated(self, effort: int, known: Array) -> None:
         if self._problem.law.heavy_tailed and self._problem.dim > LOW_DIMENSION:
             return
         run, view = self._run, self._problem.in_normal_space
@@ -122,7 +122,7 @@ class Exploration:
         self.guides = guides[order[squares[order] <= squares.min(initial=math.inf) + _GUIDES_WITHIN]]
 
     def searched(self, pilot: LevelPilot) -> tuple[str, Proposal] | None:
-        """The proposal from jump heights or gradient search, with further searches where scouted failures ask."""
+        """The proposal from jump heights or gradient search, restarted from failures that it serves poorly."""
         failures, log_probability = pilot.failures, pilot.log_probability
         if self.jumps:
             return BigJump.name, self.jumps
@@ -144,7 +144,7 @@ class Exploration:
         return None if proposal is None else (AveragedShift.name, proposal)
 
     def fitted(self, pilot: LevelPilot) -> tuple[str, Proposal] | None:
-        """The proposal that needs no gradient: Gaussians fitted to scouted failures, and round ones at the guides."""
+        """The proposal that needs no gradient: Gaussians fitted to the pilot's failures, and more at the guides."""
         view, parts = self._problem.in_normal_space, []
         if pilot.failures is not None:
             # Where gradients have given a centre, only shape is left to fit, which many dimensions do not allow.
@@ -162,7 +162,7 @@ class Exploration:
         return ("fitted-mixture", Blend(*parts)) if parts else None
 
     def _explain(self, failures: Tensor, count: int) -> None:
-        """Restart from `count` of the failures that no target accounts for, while that finds design_points that matter."""
+        """Restart from `count` of the failures that no point accounts for, while that finds points that matter."""
         for _ in range(_RESTART_ROUNDS):
             assert self.design_points is not None
             known, failures = len(self.design_points.tilts), _unexplained(self.design_points, failures)
@@ -185,7 +185,7 @@ def poorly_served(proposal: Proposal, failures: Tensor, log_probability: float) 
 
 
 def _unexplained(design_points: DesignPoints, failures: Tensor) -> Tensor:
-    """The failures that are not even halfway along any target."""
+    """The failures that are not even halfway along any point."""
     if not design_points.reached.any() or not len(failures):
         return failures
     known = TiltMixture(
@@ -209,7 +209,7 @@ def _centres(view: Problem, failures: Array, run: Run) -> Array:
 
 
 def _is_distinct(design_points: DesignPoints, within: float) -> np.ndarray:
-    """Which design_points lie within this much of the least squared distance, and repeat no earlier one."""
+    """Which points lie within this much of the least squared distance, and repeat no earlier one."""
     kept = design_points.significant(within)
     places = torch.from_numpy(design_points.shifts(kept))
     kept[kept] = ~np.tril(to_array(torch.cdist(places, places)) < _SAME, -1).any(1)
@@ -217,7 +217,7 @@ def _is_distinct(design_points: DesignPoints, within: float) -> np.ndarray:
 
 
 def _tilt_mixture(design_points: DesignPoints, failures: Tensor | None) -> TiltMixture | None:
-    """Tilts to the design_points that matter, with shares that fit the failures."""
+    """Tilts to the points that matter, with shares that fit the failures."""
     view, kept = design_points.problem, np.flatnonzero(_is_distinct(design_points, NEGLIGIBLE))
     if not len(kept):
         return None

@@ -1,8 +1,8 @@
 """The short route of `auto` under Pareto noise, for when one element's jump causes nearly every failure.
 
 Big-jump sampling gives the estimate, and conditional Monte Carlo confirms it. Both are blind to failures that several
-lower jumps share. So a pilot run climbs with the high jumps forbidden, and must get far below the estimate without
-meeting one. That is a sharper test than an open climb, where nearly all particles follow the single jumps.
+lower jumps share. So a pilot run is made with the high jumps forbidden, and must get far below the estimate without
+meeting one. That is a sharper test than an unrestricted run, where nearly all particles follow the single jumps.
 """
 
 import math
@@ -28,9 +28,9 @@ from nnrare.support.arrays import Array, to_array, to_indices, to_tensor
 _PILOT_SAMPLES = 1000
 # Past this relative variance the single jumps are a poor description, and the general route takes over.
 _MOST_VARIANCE = 30
-# Failures without a high jump may make up this share of `rtol`. It is small, since a short climb can be well too low.
+# Failures without a high jump may make up this share of `rtol`. It is small, since a pilot run can be far too low.
 _NEGLIGIBLE = 0.05
-_SCOUTING_EFFORT = 0.5
+_PILOT_EFFORT = 0.5
 # The second opinion's draws, and its search: down to this far below an element's log chance of failing alone.
 _DRAWS = 128
 _DEEPEST = 8.0
@@ -45,7 +45,7 @@ def by_one_jump(jumps: Jumps, run: Run) -> Estimate | None:
     if weighted.pilot.relative_variance > _MOST_VARIANCE:
         return None
     log_floor = weighted.pilot.log_mean + math.log(_NEGLIGIBLE * run.rtol)
-    rest = pilot_levels(_WithoutHighJumps(jumps, run), run, log_floor=log_floor, effort=_SCOUTING_EFFORT)
+    rest = pilot_levels(_WithoutHighJumps(jumps, run), run, log_floor=log_floor, effort=_PILOT_EFFORT)
     if rest.log_probability >= log_floor or rest.crossed_plateau:
         return None
     second = averaged("conditional", collect(lambda count: _conditional(jumps, count, run), run, _DRAWS), run)

@@ -44,7 +44,7 @@ def log_surely_above(weighted: ImportanceRuns | None) -> float:
 
 
 def _pilot_size(proposal: Proposal, pilot: LevelPilot, effort: int) -> int:
-    """A longer pilot cannot save a proposal that the scouted failures already show to be poor."""
+    """A longer pilot cannot save a proposal that the pilot run's failures already show to be poor."""
     failures = pilot.failures
     poor = failures is not None and poorly_served(proposal, failures, pilot.log_probability).mean() > ROUGH_SHARE
     return PILOT_SAMPLES if poor else effort * _LONGEST_PILOT

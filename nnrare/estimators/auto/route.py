@@ -45,8 +45,8 @@ _FEWEST_EVALUATIONS = 5000
 # The exact search may take this many multiply-adds, some seconds, if they buy this many first covers.
 _PROOF_WORK = 2e11
 _FEWEST_COVERS = 8
-# Confirming an estimate costs about this many evaluations for each sigma of distance. The climb goes as deep as
-# that allows, up to `_FARTHEST` sigmas. Where no search found a failure so near, it stops at `_LOG_BOUND`.
+# Confirming an estimate costs about this many evaluations for each sigma of distance. Levels go as deep as
+# that allows, up to `_FARTHEST` sigmas. Where no search found a failure so near, they stop at `_LOG_BOUND`.
 _EVALUATIONS_PER_SIGMA = 1.5e5
 _FARTHEST = 45.0
 _LOG_BOUND = math.log(1e-30)
@@ -54,7 +54,7 @@ _LOG_BOUND = math.log(1e-30)
 _LOG_REMOTE = math.log(1e-22)
 _REMOTE_SAMPLES = 1.5e6
 _REMOTE_WORK = 2e11
-# The climb stops this far below a `limit`, so that the bound clears it.
+# The levels stop this far below a `limit`, so that the bound clears it.
 _BELOW_LIMIT = 30
 # A crude run that is to clear a `limit` is this many times as long as it would need to be with no hit.
 _CLEARING_MARGIN = 2

@@ -29,14 +29,14 @@ _TOP = "."
 
 
 @dataclass(frozen=True)
-class Candidate:
+class StoredSet:
     """A state dict, and the module that it was saved in, if any."""
 
     tensors: dict[str, Tensor]
     module: nn.Module | None = None
 
 
-def choose(saved: Any, path: Path, key: str | None) -> Candidate:
+def choose(saved: Any, path: Path, key: str | None) -> StoredSet:
     """The state dict that the key names, or else, with a notice, the one where scripts usually keep the model."""
     found = _state_dicts(saved, ())
     if not found:
@@ -106,7 +106,7 @@ def _spelt(place: Place) -> str:
     return "/".join(place) or _TOP
 
 
-def _keys(place: Place, found: Candidate) -> list[str]:
+def _keys(place: Place, found: StoredSet) -> list[str]:
     return [_spelt((*place, copy) if copy != _TOP else place) for copy in copies_in(found.tensors) or [_TOP]]
 
 
@@ -114,10 +114,10 @@ def _is_model(place: Place, tensors: dict[str, Tensor]) -> bool:
     return any(map(_AVERAGED.search, place)) or any(name.endswith("weight") for name in tensors)
 
 
-def _under(found: dict[Place, Candidate], key: str) -> dict[Place, Candidate]:
+def _under(found: dict[Place, StoredSet], key: str) -> dict[Place, StoredSet]:
     """What a key names: a place, a prefix of the tensors' names, or both. Its start can be left out."""
     wanted = "." + key.replace("/", ".").strip(".") + "."
-    matches: dict[Place, tuple[int, Candidate]] = {}
+    matches: dict[Place, tuple[int, StoredSet]] = {}
     for place, held in found.items():
         spelt = "." + ".".join(place).replace("/", ".") + "."
         if wanted in spelt:
@@ -134,19 +134,19 @@ def _under(found: dict[Place, Candidate], key: str) -> dict[Place, Candidate]:
                 prefix = name.removesuffix(after).rstrip(".")
                 if (*place, prefix) not in matches:
                     child = None if held.module is None else held.module.get_submodule(prefix)
-                    matches[*place, prefix] = 2 * before.count("."), Candidate({}, child)
+                    matches[*place, prefix] = 2 * before.count("."), StoredSet({}, child)
                 matches[*place, prefix][1].tensors[after] = tensor
     nearest = min((rank for rank, _ in matches.values()), default=0)
     return {place: held for place, (rank, held) in matches.items() if rank == nearest}
 
 
-def _plain(found: Candidate) -> Candidate:
+def _plain(found: StoredSet) -> StoredSet:
     """Without the copies that have a prefix, if the plain weights have none and so no other key."""
     copies = copies_in(found.tensors)
     if _TOP not in copies:
         return found
     prefixes = tuple(f"{copy}." for copy in copies)
-    return Candidate({name: tensor for name, tensor in found.tensors.items() if not name.startswith(prefixes)})
+    return StoredSet({name: tensor for name, tensor in found.tensors.items() if not name.startswith(prefixes)})
 
 
 def _parts(saved: Any, place: Place) -> Mapping[Any, Any]:
@@ -154,10 +154,10 @@ def _parts(saved: Any, place: Place) -> Mapping[Any, Any]:
     return parts if isinstance(parts, Mapping) and len(place) <= _DEEPEST else {}
 
 
-def _state_dicts(saved: Any, place: Place) -> dict[Place, Candidate]:
+def _state_dicts(saved: Any, place: Place) -> dict[Place, StoredSet]:
     module = saved if isinstance(saved, nn.Module) else None
     parts = _parts(saved if module is None else module.state_dict(), place)
-    found: dict[Place, Candidate] = {}
+    found: dict[Place, StoredSet] = {}
     for key, value in parts.items() if module is None else ():
         found |= _state_dicts(value, (*place, str(key)))
     tensors = {key: value.detach() for key, value in parts.items() if isinstance(key, str) and torch.is_tensor(value)}
@@ -168,7 +168,7 @@ def _state_dicts(saved: Any, place: Place) -> dict[Place, Candidate]:
     # Other tensors that lie beside a nested state dict are records of the training, such as the last loss.
     weights = [name for name in tensors if name.rpartition(".")[2] == "weight"] if found or training else tensors
     if any(tensors[name].ndim for name in weights) or (module is not None and place in ((), ("model",))):
-        return {place: Candidate(tensors, module)} | found
+        return {place: StoredSet(tensors, module)} | found
     return found
 
 

@@ -17,14 +17,14 @@ from nnrare.stats.spiked import SpikedGaussian, WeightedSample
 from nnrare.support.arrays import Array, to_array, to_tensor
 from nnrare.support.stream import Stream
 
-#: Fits a proposal to points that lie at or above a level of the importance.
+#: Fits a proposal to points that lie at or above a level of the importance function.
 Fitter = Callable[[WeightedSample, ImportanceFunction, float], SpikedGaussian]
 
 # A level is a quantile of this many draws, whatever the dimension.
 _LEVEL_SAMPLES = 1000
 # A tight budget is shared out as if this many levels were still to come.
 _LEVELS_AHEAD = 4
-# The climb gives up after this many levels, or after this many in a row that are no higher than the best.
+# The method gives up after this many levels, or after this many in a row that are no higher than the best.
 _MOST_LEVELS = 100
 _PATIENCE = 5
 # Each level that is no higher halves the share that passes, down to this.
@@ -104,7 +104,7 @@ def _passing(
 
 
 def by_chains(problem: Problem, run: Run, fitter: Fitter, points: int) -> Adaptation:
-    """Climb to the event by subset simulation, walk on inside it, and fit once to the states of the chains."""
+    """Reach the event by subset simulation, run chains inside it, and fit once to the states of the chains."""
     view, found = problem.in_normal_space, pilot_levels(problem, run)
     if found.failures is None:
         plain = GaussianProposal(view, SpikedGaussian.shifted(np.zeros(view.dim)), run.device)

@@ -9,9 +9,7 @@ from nnrare.audits.input import audited_input
 from nnrare.audits.points import DominatingPoints, list_points
 from nnrare.audits.problems import pose
 from nnrare.audits.solve import solve
-from nnrare.core.problem import Problem
-from nnrare.core.result import Estimate
-from nnrare.core.run import Progress
+from nnrare.core import Estimate, Problem, Progress
 from nnrare.core.settings import make_settings
 from nnrare.estimators import Estimator, parse_method
 from nnrare.support.checks import whole

@@ -6,8 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from nnrare.audits.problems import AdditiveProblem, AuditProblem
-from nnrare.core.result import Estimate
-from nnrare.core.run import Run
+from nnrare.core import Estimate, Run
 from nnrare.search.local import LimitState, local_points, pull_in
 from nnrare.support.arrays import Array, Indices
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from nnrare.audits.input import AuditedInput
-from nnrare.core.run import Progress
+from nnrare.core import Progress
 from nnrare.laws.base import positive
 from nnrare.proof.exact import DEFAULT_WORK
 from nnrare.support.arrays import Array, to_array, to_tensor

@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from nnrare.audits.input import AuditedInput
-from nnrare.core.problem import Problem
-from nnrare.core.result import Estimate, Examples
+from nnrare.core import Estimate, Examples, Problem
 from nnrare.laws import STANDARD_NORMAL, Gaussian
 from nnrare.laws.clipped import clipped
 from nnrare.perturbations import Additive, Perturbation, as_perturbation

@@ -16,9 +16,8 @@ import torch
 from torch import Tensor
 
 from nnrare.audits.problems import AuditProblem
-from nnrare.core.problem import Problem
-from nnrare.core.result import Estimate
-from nnrare.core.run import HUGE, Run, finite, work
+from nnrare.core import HUGE, Estimate, Problem, Run, work
+from nnrare.core.run import finite
 from nnrare.stats.normal import normal_height
 from nnrare.support.arrays import Array, to_array, to_tensor
 from nnrare.support.devices import CPU, Batcher, joined

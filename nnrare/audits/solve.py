@@ -7,10 +7,7 @@ from functools import partial
 from nnrare.audits.description import described, nearest_failure
 from nnrare.audits.problems import AuditProblem, pose
 from nnrare.audits.replay import Replay, Unfaithful
-from nnrare.core.problem import Problem
-from nnrare.core.result import Estimate
-from nnrare.core.run import Progress, Run
-from nnrare.core.settings import Settings
+from nnrare.core import Estimate, Problem, Progress, Run, Settings
 from nnrare.estimators.auto.route import Auto
 from nnrare.estimators.base import Estimator
 from nnrare.estimators.crude import Crude

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from torch import nn
 
     from nnrare.audits.task.check import CleanAccuracy
-    from nnrare.core.settings import Settings
+    from nnrare.core import Settings
     from nnrare.datasets import Dataset
 
 Command = TypeVar("Command", bound=Callable[..., Any])
@@ -103,7 +103,7 @@ effort_options = together(
 
 def settings_among(given: dict[str, Any]) -> "Settings":
     """The settings among all that a command with `effort_options` was given."""
-    from nnrare.core.settings import Settings
+    from nnrare.core import Settings
 
     return Settings(
         **{name: given[name] for name in Settings.__dataclass_fields__ if name in given}, proof=not given["no_proof"]

@@ -14,9 +14,7 @@ from typing import ClassVar
 import numpy as np
 from torch import Tensor
 
-from nnrare.core.problem import Problem
-from nnrare.core.result import Estimate
-from nnrare.core.run import Run
+from nnrare.core import Estimate, Problem, Run
 from nnrare.estimators.base import Family, require_between, require_gradients
 from nnrare.sampling.chains import CHAIN_LENGTH, TARGET_ACCEPTANCE, run_chains
 from nnrare.sampling.importance import pilot_failures

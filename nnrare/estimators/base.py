@@ -3,9 +3,7 @@
 from enum import Enum
 from typing import ClassVar, Protocol
 
-from nnrare.core.problem import Problem
-from nnrare.core.result import Estimate
-from nnrare.core.run import Run
+from nnrare.core import Estimate, Problem, Run
 from nnrare.support.errors import InputError, NotApplicable
 
 

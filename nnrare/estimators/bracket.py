@@ -12,9 +12,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from nnrare.core.problem import Problem
-from nnrare.core.result import Estimate
-from nnrare.core.run import Run
+from nnrare.core import Estimate, Problem, Run
 from nnrare.estimators.crude import crude_sampling
 from nnrare.estimators.shift import at_design_points
 from nnrare.estimators.tilting import common_tilt, equal_mixture

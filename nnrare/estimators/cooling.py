@@ -12,9 +12,7 @@ from typing import ClassVar
 import numpy as np
 from torch import Tensor
 
-from nnrare.core.problem import Problem
-from nnrare.core.result import Estimate
-from nnrare.core.run import Run
+from nnrare.core import Estimate, Problem, Run
 from nnrare.estimators.base import Family, require_between
 from nnrare.sampling.chains import CHAIN_LENGTH, TARGET_ACCEPTANCE
 from nnrare.sampling.kernels import adapted, crank_nicolson

@@ -18,9 +18,7 @@ import torch
 from scipy.special import log_ndtr, ndtri_exp
 from torch import Tensor
 
-from nnrare.core.problem import Problem
-from nnrare.core.result import Estimate
-from nnrare.core.run import Run, work
+from nnrare.core import Estimate, Problem, Run, work
 from nnrare.estimators.crude import crude_sampling
 from nnrare.proof.cuts import Point
 from nnrare.proof.exact import DEFAULT_WORK, ExactSearch

@@ -11,9 +11,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from nnrare.core.problem import Problem
-from nnrare.core.result import Estimate
-from nnrare.core.run import HUGE, Run
+from nnrare.core import HUGE, Estimate, Problem, Run
 from nnrare.stats.binomial import clopper_pearson
 from nnrare.stats.gpd import NoFit, TailFit
 from nnrare.stats.peaks import Peaks, ThresholdRule

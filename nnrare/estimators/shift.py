@@ -5,9 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from nnrare.core.problem import Problem
-from nnrare.core.result import Estimate
-from nnrare.core.run import Run
+from nnrare.core import Estimate, Problem, Run
 from nnrare.estimators.base import require_between, require_gradients
 from nnrare.sampling.importance import importance_sample
 from nnrare.sampling.proposals.tilt_mixture import TiltMixture, by_mass

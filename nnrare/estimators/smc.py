@@ -14,9 +14,7 @@ from typing import ClassVar
 import numpy as np
 from torch import Tensor
 
-from nnrare.core.problem import Problem
-from nnrare.core.result import Estimate
-from nnrare.core.run import GRADIENT_COST, Run
+from nnrare.core import GRADIENT_COST, Estimate, Problem, Run
 from nnrare.estimators.base import Family, require_between, require_gradients
 from nnrare.sampling.kernels import adapted, hamiltonian
 from nnrare.sampling.levels import LevelPilot, searched_pilot

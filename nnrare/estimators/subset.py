@@ -9,9 +9,7 @@ import math
 from dataclasses import dataclass
 from typing import ClassVar
 
-from nnrare.core.problem import Problem
-from nnrare.core.result import Estimate
-from nnrare.core.run import Run
+from nnrare.core import Estimate, Problem, Run
 from nnrare.estimators.base import Family, require_between
 from nnrare.sampling.chains import CHAIN_LENGTH, TARGET_ACCEPTANCE
 from nnrare.sampling.levels import LEVEL_PROBABILITY, LevelPilot, searched_pilot, seeds_above

@@ -11,9 +11,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from nnrare.core.problem import Problem
-from nnrare.core.result import Estimate
-from nnrare.core.run import Run
+from nnrare.core import Estimate, Problem, Run
 from nnrare.estimators.base import Family
 from nnrare.problems.benchmark import known_tilts
 from nnrare.sampling.importance import importance_sample

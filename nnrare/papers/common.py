@@ -20,9 +20,7 @@ from matplotlib.figure import Figure
 from tqdm import tqdm
 
 from nnrare.audits.solve import solve
-from nnrare.core.problem import Problem
-from nnrare.core.result import Estimate
-from nnrare.core.settings import Settings
+from nnrare.core import Estimate, Problem, Settings
 from nnrare.estimators import Estimator, parse_method
 from nnrare.report.canvas import COLOURS, save_figure, tidy
 from nnrare.support.arrays import Array

@@ -13,10 +13,7 @@ from scipy.stats import norm
 
 from nnrare.audits.input import audited_input
 from nnrare.audits.problems import pose
-from nnrare.core.problem import Problem
-from nnrare.core.result import Estimate
-from nnrare.core.run import Run
-from nnrare.core.settings import Settings
+from nnrare.core import Estimate, Problem, Run, Settings
 from nnrare.datasets import load_data
 from nnrare.estimators.pot import extrapolate
 from nnrare.networks import load_model

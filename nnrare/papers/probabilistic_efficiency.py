@@ -13,9 +13,7 @@ from matplotlib.axes import Axes
 
 from nnrare.audits.input import audited_input
 from nnrare.audits.problems import pose
-from nnrare.core.problem import Problem
-from nnrare.core.result import Estimate
-from nnrare.core.run import Run
+from nnrare.core import Estimate, Problem, Run
 from nnrare.datasets import load_data
 from nnrare.estimators.mixture import Mixture
 from nnrare.laws import STANDARD_NORMAL, Gaussian

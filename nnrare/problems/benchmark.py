@@ -2,7 +2,7 @@
 
 import math
 
-from nnrare.core.problem import Problem
+from nnrare.core import Problem
 from nnrare.support.arrays import Array
 
 

@@ -4,7 +4,7 @@ import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from nnrare.core.problem import Problem
+from nnrare.core import Problem
 from nnrare.networks.formats import user_code
 from nnrare.problems.named import PROBLEMS, parse_problem
 from nnrare.support.errors import InputError

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from nnrare.core import Problem
 from nnrare.core.options import parse_options
-from nnrare.core.problem import Problem
 from nnrare.datasets.matrix import read_matrix
 from nnrare.laws import Gaussian, Law, Pareto
 from nnrare.laws.exponential import Exponential

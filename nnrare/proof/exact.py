@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from nnrare.core.run import Progress
+from nnrare.core import Progress
 from nnrare.networks.dense import DenseNetwork
 from nnrare.proof.bounds import ball_bounds
 from nnrare.proof.cuts import TOLERANCE, Point, cut_off, polish

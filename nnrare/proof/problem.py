@@ -1,6 +1,6 @@
 """The kind of problem that the exact search applies to."""
 
-from nnrare.core.problem import Problem
+from nnrare.core import Problem
 from nnrare.proof.exact import ExactSearch
 
 

@@ -2,8 +2,8 @@
 
 import math
 
-from nnrare.core.problem import Problem
-from nnrare.core.result import Estimate, scientific, to_log10
+from nnrare.core import Estimate, Problem
+from nnrare.core.result import scientific, to_log10
 from nnrare.report.text import facts
 from nnrare.stats.weights import safe_log
 from nnrare.support.text import headed

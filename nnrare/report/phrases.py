@@ -3,7 +3,8 @@
 import math
 from collections.abc import Sequence
 
-from nnrare.core.result import Estimate, scientific
+from nnrare.core import Estimate
+from nnrare.core.result import scientific
 from nnrare.report.text import class_name, one_in
 from nnrare.study.gate import Gate, Verdict
 from nnrare.study.header import Header

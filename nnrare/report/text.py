@@ -3,7 +3,8 @@
 import math
 from collections.abc import Sequence
 
-from nnrare.core.result import STATUS_MEANINGS, Estimate, scientific
+from nnrare.core import Estimate
+from nnrare.core.result import STATUS_MEANINGS, scientific
 from nnrare.support.text import headed
 
 _NUMBER_NAMES = ((1e12, "trillion"), (1e9, "billion"), (1e6, "million"))

@@ -7,9 +7,7 @@ from dataclasses import replace
 import numpy as np
 from torch import Tensor
 
-from nnrare.core.problem import Problem
-from nnrare.core.result import Estimate, Examples
-from nnrare.core.run import Run
+from nnrare.core import Estimate, Examples, Problem, Run
 from nnrare.stats.weights import log_sum
 from nnrare.support.arrays import Array, to_array, to_tensor
 

@@ -6,9 +6,7 @@ from dataclasses import replace
 import numpy as np
 from torch import Tensor
 
-from nnrare.core.problem import Problem
-from nnrare.core.result import Estimate
-from nnrare.core.run import Run
+from nnrare.core import Estimate, Problem, Run
 from nnrare.sampling.failures import FailureSummary
 from nnrare.sampling.intervals.averaging import Sampler, average, averaged, pilot
 from nnrare.sampling.intervals.counting import failures_among

@@ -7,8 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nnrare.core.problem import Problem
-from nnrare.core.run import HUGE, Run
+from nnrare.core import HUGE, Problem, Run
 from nnrare.sampling.normal_scores import NormalScores
 from nnrare.sampling.particles import Particles
 from nnrare.search.averaged import DesignPoints

@@ -12,8 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nnrare.core.problem import Problem
-from nnrare.core.run import Run, work
+from nnrare.core import Problem, Run, work
 from nnrare.sampling.chains import (
     CHAIN_LENGTH,
     JUMPS,

@@ -5,7 +5,7 @@ import torch
 from scipy.special import ndtri, ndtri_exp
 from torch import Tensor
 
-from nnrare.core.run import HUGE
+from nnrare.core import HUGE
 from nnrare.support.arrays import Array, to_array, to_tensor
 
 _PLAIN_SHARES = np.array([0.02, 0.2, 0.5])

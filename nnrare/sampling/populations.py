@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nnrare.core.result import Estimate
-from nnrare.core.run import OutOfTime, Run
+from nnrare.core import Estimate, Run
+from nnrare.core.run import OutOfTime
 from nnrare.sampling.failures import FailureSummary
 from nnrare.sampling.importance import with_missed_share
 from nnrare.sampling.intervals import lineages

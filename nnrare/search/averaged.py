@@ -12,8 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
-from nnrare.core.problem import Problem
-from nnrare.core.run import GRADIENT_COST, Run
+from nnrare.core import GRADIENT_COST, Problem, Run
 from nnrare.laws import Tiltable
 from nnrare.support.arrays import Array, Indices, to_array, to_indices
 

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from nnrare.core.problem import Problem
-from nnrare.core.run import Run, work
+from nnrare.core import Problem, Run, work
 from nnrare.search.local import LimitState, pull_in
 from nnrare.support.arrays import Array, to_array
 

@@ -5,8 +5,7 @@ import math
 import numpy as np
 import torch
 
-from nnrare.core.problem import Problem
-from nnrare.core.run import Run
+from nnrare.core import Problem, Run
 from nnrare.laws import Pareto
 from nnrare.laws.clipped import Clipped
 from nnrare.support.arrays import Array, Indices, to_array, to_indices, to_tensor

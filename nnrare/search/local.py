@@ -10,8 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nnrare.core.problem import Problem
-from nnrare.core.run import GRADIENT_COST, Run, work
+from nnrare.core import GRADIENT_COST, Problem, Run, work
 from nnrare.networks.dense import DenseNetwork
 from nnrare.support.arrays import Array, Indices, to_array, to_indices, to_tensor
 

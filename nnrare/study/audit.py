@@ -19,8 +19,8 @@ from nnrare import __version__
 from nnrare.audits.pipeline import checked_clip
 from nnrare.audits.solve import check_limit
 from nnrare.audits.task.check import check_preprocessing
-from nnrare.core.run import Progress
-from nnrare.core.settings import DEFAULT_RTOL, Settings, make_settings
+from nnrare.core import Progress, Settings
+from nnrare.core.settings import DEFAULT_RTOL, make_settings
 from nnrare.datasets import Dataset, flat_normalization
 from nnrare.estimators import Estimator, parse_method
 from nnrare.networks import prepare

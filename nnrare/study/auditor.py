@@ -11,9 +11,7 @@ import torch
 from nnrare.audits.input import AuditedInput
 from nnrare.audits.problems import pose
 from nnrare.audits.solve import solve
-from nnrare.core.result import Estimate
-from nnrare.core.run import Progress
-from nnrare.core.settings import Settings
+from nnrare.core import Estimate, Progress, Settings
 from nnrare.estimators import Estimator
 from nnrare.networks import Network
 from nnrare.perturbations import Perturbation

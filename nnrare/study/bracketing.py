@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from nnrare.core.result import Estimate
+from nnrare.core import Estimate
 
 # This many estimates that settle nothing mean that the method or its budget cannot do better.
 _MOST_UNSETTLED = 6

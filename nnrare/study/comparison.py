@@ -15,11 +15,8 @@ from torch import nn
 from nnrare.audits.input import audited_input
 from nnrare.audits.problems import pose
 from nnrare.audits.solve import solve
+from nnrare.core import Estimate, Problem, Progress, Settings
 from nnrare.core.printing import report
-from nnrare.core.problem import Problem
-from nnrare.core.result import Estimate
-from nnrare.core.run import Progress
-from nnrare.core.settings import Settings
 from nnrare.estimators import METHODS, Estimator, parse_method
 from nnrare.estimators.auto.route import Auto
 from nnrare.stats.normal import two_sided

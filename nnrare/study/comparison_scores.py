@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import stdtr
 
-from nnrare.core.result import Estimate
+from nnrare.core import Estimate
 from nnrare.stats.normal import two_sided
 from nnrare.support.arrays import Array
 

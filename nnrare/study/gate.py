@@ -19,8 +19,7 @@ from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
-from nnrare.core.problem import Problem
-from nnrare.core.result import Estimate
+from nnrare.core import Estimate, Problem
 from nnrare.core.settings import DEFAULT_RTOL
 from nnrare.estimators import Estimator
 from nnrare.estimators.auto.route import Auto

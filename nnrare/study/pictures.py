@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from nnrare.core.result import Examples
+from nnrare.core import Examples
 from nnrare.datasets.dataset import is_picture_size
 from nnrare.support.checks import numbers, whole
 from nnrare.support.limits import INPUT_VALUES

@@ -7,7 +7,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from nnrare.core.result import Estimate, from_log10
+from nnrare.core import Estimate
+from nnrare.core.result import from_log10
 
 #: The statuses that can support a sign-off.
 SIGNABLE = ("guaranteed", "checked")

@@ -5,10 +5,7 @@ import time
 from dataclasses import dataclass, replace
 
 from nnrare.audits.solve import solve, takes_limit
-from nnrare.core.problem import Problem
-from nnrare.core.result import Estimate
-from nnrare.core.run import Progress
-from nnrare.core.settings import Settings
+from nnrare.core import Estimate, Problem, Progress, Settings
 from nnrare.estimators import Estimator
 
 

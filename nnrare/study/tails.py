@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 from scipy.stats import poisson
 
+from nnrare.core import Estimate, Settings
 from nnrare.core.printing import report
-from nnrare.core.result import Estimate
-from nnrare.core.settings import Settings
 from nnrare.estimators.pot import extrapolate
 from nnrare.stats.codes import Code, find_codes
 from nnrare.stats.gpd import NoFit, TailFit

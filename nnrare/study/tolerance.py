@@ -17,10 +17,9 @@ from torch import nn
 
 from nnrare.audits.input import AuditedInput, audited_input
 from nnrare.audits.problems import pose
+from nnrare.core import Estimate, Progress, Settings
 from nnrare.core.printing import report
-from nnrare.core.result import Estimate
-from nnrare.core.run import Progress
-from nnrare.core.settings import Settings, make_settings
+from nnrare.core.settings import make_settings
 from nnrare.datasets import Dataset
 from nnrare.estimators import Estimator, parse_method
 from nnrare.laws import Gaussian, Law, Pareto, Uniform, as_law

@@ -7,8 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nnrare.core.result import Estimate
-from nnrare.core.run import Run
+from nnrare.core import Estimate, Run
 from nnrare.estimators.annealing import Annealing
 from nnrare.estimators.base import Family
 from nnrare.estimators.cooling import Cooling

@@ -7,9 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from nnrare.core.problem import Problem
-from nnrare.core.result import Estimate
-from nnrare.core.run import Run, work
+from nnrare.core import Estimate, Problem, Run, work
 from nnrare.estimators.annealing import Annealing, AnnealingSampler
 from nnrare.estimators.auto.candidates import Candidate, ImportanceRuns, ParticleRuns
 from nnrare.estimators.auto.exploration import Exploration

@@ -13,8 +13,7 @@ import torch
 from scipy.special import log_ndtr, ndtri_exp, softmax
 from torch import Tensor
 
-from nnrare.core.problem import Problem
-from nnrare.core.run import Run, work
+from nnrare.core import Problem, Run, work
 from nnrare.estimators.big_jump import BigJump
 from nnrare.estimators.shift import AveragedShift
 from nnrare.sampling.chains import LOW_DIMENSION

@@ -13,9 +13,7 @@ import torch
 from scipy.special import log_ndtr, ndtri_exp, softmax
 from torch import Tensor
 
-from nnrare.core.problem import View
-from nnrare.core.result import Estimate
-from nnrare.core.run import HUGE, Run
+from nnrare.core import HUGE, Estimate, Run, View
 from nnrare.estimators.auto.candidates import ImportanceRuns
 from nnrare.estimators.auto.verdict import confirms
 from nnrare.estimators.big_jump import BigJump

@@ -4,7 +4,7 @@ import math
 
 from torch import Tensor
 
-from nnrare.core.run import Run, work
+from nnrare.core import Run, work
 from nnrare.estimators.auto.candidates import ImportanceRuns
 from nnrare.estimators.auto.exploration import ROUGH_SHARE, Exploration, poorly_served
 from nnrare.sampling.intervals.averaging import PILOT_SAMPLES, faults

@@ -3,8 +3,7 @@
 import math
 from dataclasses import replace
 
-from nnrare.core.result import Estimate
-from nnrare.core.run import Run
+from nnrare.core import Estimate, Run
 from nnrare.estimators.auto.candidates import Candidate
 from nnrare.estimators.auto.verdict import is_exceeded, is_sound
 

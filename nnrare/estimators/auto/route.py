@@ -13,9 +13,8 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from nnrare.core.problem import Problem, View
-from nnrare.core.result import Estimate, scientific
-from nnrare.core.run import Run, work
+from nnrare.core import Estimate, Problem, Run, View, work
+from nnrare.core.result import scientific
 from nnrare.estimators import parse_method
 from nnrare.estimators.auto.candidates import Finished
 from nnrare.estimators.auto.crosscheck import CrossCheck

@@ -3,7 +3,8 @@
 import math
 from dataclasses import replace
 
-from nnrare.core.result import Estimate, scientific
+from nnrare.core import Estimate
+from nnrare.core.result import scientific
 from nnrare.stats.normal import two_sided
 
 # For `checked`, the 95% interval of the two estimates' ratio must hold 1 and lie within this factor of it.

@@ -16,9 +16,7 @@ from typing import ClassVar
 import numpy as np
 from scipy.special import logsumexp
 
-from nnrare.core.problem import Problem
-from nnrare.core.result import Estimate
-from nnrare.core.run import Run
+from nnrare.core import Estimate, Problem, Run
 from nnrare.estimators.base import Family
 from nnrare.laws import Pareto
 from nnrare.problems.sums import Sum

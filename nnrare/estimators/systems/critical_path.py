@@ -16,9 +16,7 @@ from scipy.optimize import minimize_scalar
 from scipy.special import logsumexp, ndtri_exp, softmax
 from torch import Tensor
 
-from nnrare.core.problem import Problem
-from nnrare.core.result import Estimate
-from nnrare.core.run import Run
+from nnrare.core import Estimate, Problem, Run
 from nnrare.estimators.base import Family
 from nnrare.laws.exponential import STEEPEST_TILT, Exponential
 from nnrare.problems.queue import TandemQueue

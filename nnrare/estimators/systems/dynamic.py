@@ -14,9 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nnrare.core.problem import Problem
-from nnrare.core.result import Estimate
-from nnrare.core.run import Run
+from nnrare.core import Estimate, Problem, Run
 from nnrare.estimators.base import Family
 from nnrare.laws import Tiltable
 from nnrare.problems.sums import Sum

@@ -10,9 +10,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from nnrare.core.problem import Problem
-from nnrare.core.result import Estimate
-from nnrare.core.run import Run
+from nnrare.core import Estimate, Problem, Run
 from nnrare.estimators.base import Family, require_choice
 from nnrare.estimators.tilting import Tilting, equal_mixture
 from nnrare.points.rate_function import dominating_set

@@ -12,9 +12,7 @@ import numpy as np
 from scipy.special import ndtri_exp
 from torch import Tensor
 
-from nnrare.core.problem import Problem
-from nnrare.core.result import Estimate
-from nnrare.core.run import Run
+from nnrare.core import Estimate, Problem, Run
 from nnrare.estimators.base import Family
 from nnrare.laws import Pareto
 from nnrare.problems.queue import TandemQueue

@@ -10,9 +10,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
-from nnrare.core.problem import Problem
-from nnrare.core.result import Estimate
-from nnrare.core.run import Run
+from nnrare.core import Estimate, Problem, Run
 from nnrare.estimators.base import Family
 from nnrare.problems.polyhedron import GaussianPolyhedron
 from nnrare.sampling.intervals.averaging import (

@@ -5,8 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nnrare.core.result import Diagnostics, Estimate
-from nnrare.core.run import Run
+from nnrare.core import Diagnostics, Estimate, Run
 from nnrare.stats.normal import two_sided
 from nnrare.stats.weights import Weights
 from nnrare.support.arrays import Array

@@ -7,9 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
-from nnrare.core.problem import Problem
-from nnrare.core.result import Diagnostics, Estimate
-from nnrare.core.run import Run
+from nnrare.core import Diagnostics, Estimate, Problem, Run
 from nnrare.sampling.failures import FailureSummary
 from nnrare.stats.binomial import clopper_pearson, hits_needed
 from nnrare.stats.weights import safe_log

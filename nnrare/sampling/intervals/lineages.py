@@ -8,7 +8,8 @@ the lineages together a little, in the direction that makes this error too large
 
 import math
 
-from nnrare.core.result import Estimate, scientific
+from nnrare.core import Estimate
+from nnrare.core.result import scientific
 from nnrare.sampling.intervals.averaging import diagnose
 from nnrare.sampling.levels import LevelPilot
 from nnrare.stats.quantiles import student_two_sided

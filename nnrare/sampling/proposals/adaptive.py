@@ -8,8 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nnrare.core.problem import Problem
-from nnrare.core.run import Run
+from nnrare.core import Problem, Run
 from nnrare.sampling.chains import CHAIN_LENGTH, Subspace
 from nnrare.sampling.importance_function import ImportanceFunction, branch_units
 from nnrare.sampling.levels import moved_failures, pilot_levels

@@ -4,7 +4,7 @@ from typing import Protocol
 
 from torch import Tensor
 
-from nnrare.core.problem import Problem
+from nnrare.core import Problem
 from nnrare.support.arrays import Array
 from nnrare.support.stream import Stream
 

@@ -7,7 +7,7 @@ import torch
 from scipy.cluster.vq import kmeans2
 from torch import Tensor
 
-from nnrare.core.problem import Problem
+from nnrare.core import Problem
 from nnrare.sampling.chains import LOW_DIMENSION
 from nnrare.sampling.proposals.base import Proposal
 from nnrare.sampling.proposals.tilt_mixture import TiltMixture

@@ -11,8 +11,7 @@ import numpy as np
 from scipy.special import logsumexp, ndtri_exp, softmax
 from torch import Tensor
 
-from nnrare.core.problem import Problem
-from nnrare.core.run import Run
+from nnrare.core import Problem, Run
 from nnrare.search.jumps import JumpHeights
 from nnrare.support.arrays import Array, DeviceArray, Indices, to_indices, to_tensor
 from nnrare.support.stream import Stream

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nnrare.core.run import Run, work
+from nnrare.core import Run, work
 from nnrare.sampling.kernels import adapted, crank_nicolson
 from nnrare.sampling.levels import LevelPilot
 from nnrare.sampling.particles import Population, resample

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import log_ndtr, softmax
 from torch import Tensor
 
-from nnrare.core.problem import Problem
+from nnrare.core import Problem
 from nnrare.laws.base import TiltedDraws
 from nnrare.search.averaged import tiltable_law
 from nnrare.support.arrays import Array, DeviceArray, to_array, to_tensor, widest

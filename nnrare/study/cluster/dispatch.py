@@ -14,7 +14,7 @@ import cloudpickle
 from distributed import Client, Future, KilledWorker
 from torch import nn
 
-from nnrare.core.run import Progress
+from nnrare.core import Progress
 from nnrare.study.auditor import AuditPlan, Task, TaskResult, failed
 from nnrare.study.cluster.worker import Job, audit_chunk, device_kind
 from nnrare.support.errors import InputError

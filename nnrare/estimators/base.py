@@ -10,7 +10,6 @@ from nnrare.support.errors import InputError, NotApplicable
 class Family(Enum):
     """Methods of one family share their blind spots, so only another family can confirm them."""
 
-    CRUDE = "crude sampling"
     IMPORTANCE = "importance sampling"
     CONDITIONAL = "conditional sampling"
     SPLITTING = "splitting by levels"

@@ -15,7 +15,7 @@ from typing import ClassVar
 import numpy as np
 
 from nnrare.core import GRADIENT_COST, Estimate, Problem, Run
-from nnrare.estimators.base import Family, require_between, require_choice, require_gradients
+from nnrare.estimators.base import require_between, require_choice, require_gradients
 from nnrare.sampling.importance import pilot_failures, sampler, tested, weigh, weights_at
 from nnrare.sampling.importance_function import ImportanceFunction
 from nnrare.sampling.intervals.averaging import PILOT_SAMPLES, averaged, collect, faults
@@ -63,7 +63,6 @@ class CrossEntropy:
     """
 
     name: ClassVar[str] = "cross-entropy"
-    family: ClassVar[Family] = Family.IMPORTANCE
 
     covariance: str | None = None
     directions: str | None = None

@@ -12,7 +12,6 @@ from typing import ClassVar
 import numpy as np
 
 from nnrare.core import Estimate, Problem, Run
-from nnrare.estimators.base import Family
 from nnrare.problems.benchmark import known_tilts
 from nnrare.sampling.importance import importance_sample
 from nnrare.sampling.proposals.tilt_mixture import TiltMixture
@@ -29,7 +28,6 @@ class Tilting:
     """
 
     name: ClassVar[str] = "tilting"
-    family: ClassVar[Family] = Family.IMPORTANCE
     tilt: float | None = None
 
     def __call__(self, problem: Problem, run: Run) -> Estimate:

@@ -75,9 +75,8 @@ class DesignPoints:
 
 
 def tiltable_law(problem: Problem) -> Tiltable:
-    law = problem.law.tiltable
-    assert law is not None, "use Problem.for_tilting"
-    return law
+    assert problem.law.tiltable is not None, "use Problem.for_tilting"
+    return problem.law.tiltable
 
 
 def find_design_points(problem: Problem, run: Run, *, draws: int = DRAWS) -> DesignPoints:

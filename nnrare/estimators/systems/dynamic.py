@@ -15,7 +15,6 @@ import torch
 from torch import Tensor
 
 from nnrare.core import Estimate, Problem, Run
-from nnrare.estimators.base import Family
 from nnrare.laws import Tiltable
 from nnrare.problems.sums import Sum
 from nnrare.sampling.importance import importance_sample
@@ -32,7 +31,6 @@ class Dynamic:
     """A tilt that is picked again after each step of a one- or two-sided sum."""
 
     name: ClassVar[str] = "dynamic"
-    family: ClassVar[Family] = Family.IMPORTANCE
 
     def __call__(self, problem: Problem, run: Run) -> Estimate:
         if not (isinstance(problem, Sum) and problem.law.tiltable and np.ndim(problem.law.tiltable.spread) == 0):

@@ -6,15 +6,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from nnrare.core import Problem, Run
 from nnrare.sampling.chains import CHAIN_LENGTH, Subspace
 from nnrare.sampling.importance_function import ImportanceFunction, branch_units
 from nnrare.sampling.levels import moved_failures, pilot_levels
+from nnrare.sampling.proposals.gaussian_mixture import GaussianProposal
 from nnrare.stats.spiked import SpikedGaussian, WeightedSample
-from nnrare.support.arrays import Array, to_array, to_tensor
-from nnrare.support.stream import Stream
+from nnrare.support.arrays import to_array
 
 #: Fits a proposal to points that lie at or above a level of the importance function.
 Fitter = Callable[[WeightedSample, ImportanceFunction, float], SpikedGaussian]
@@ -30,24 +29,6 @@ _PATIENCE = 5
 _SMALLEST_ELITE = 0.01
 # Chains give one state in this many walks, so that those kept are nearly independent.
 _WALKS_A_STATE = 2
-
-
-class GaussianProposal:
-    """A `Proposal` for a problem in the normal space."""
-
-    def __init__(self, problem: Problem, law: SpikedGaussian, device: torch.device) -> None:
-        self.problem, self.law = problem, law
-        self._mean, self._directions = to_tensor(law.mean, device), to_tensor(law.directions, device)
-        self._stretch = to_tensor(np.sqrt(law.variances) - 1, device)
-
-    def draw(self, count: int, stream: Stream) -> Tensor:
-        z = stream.normal(count, self.problem.dim)
-        if len(self._directions):
-            z.addmm_(z @ self._directions.T * self._stretch, self._directions)
-        return z.add_(self._mean)
-
-    def log_weights(self, x: Tensor) -> Array:
-        return self.law.log_weights(to_array(x))
 
 
 @dataclass(frozen=True)

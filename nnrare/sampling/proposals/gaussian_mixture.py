@@ -11,6 +11,7 @@ from nnrare.core import Problem
 from nnrare.sampling.chains import LOW_DIMENSION
 from nnrare.sampling.proposals.base import Proposal
 from nnrare.sampling.proposals.tilt_mixture import TiltMixture
+from nnrare.stats.spiked import SpikedGaussian
 from nnrare.support.arrays import Array, to_array, to_tensor
 from nnrare.support.stream import Stream
 
@@ -42,21 +43,22 @@ class Blend:
         return -np.logaddexp.reduce(ratios)
 
 
-class Narrow:
-    """One Gaussian, with spreads [k] along orthonormal directions [k, dim] and 1 across them."""
+class GaussianProposal:
+    """One Gaussian, for a problem in the normal space."""
 
-    def __init__(self, view: Problem, centre: Array, directions: Array, spreads: Array, device: torch.device) -> None:
-        self.problem, self._log_volume = view, float(np.log(spreads).sum())
-        self._centre, self._directions, self._spreads = (to_tensor(a, device) for a in (centre, directions, spreads))
+    def __init__(self, problem: Problem, law: SpikedGaussian, device: torch.device) -> None:
+        self.problem, self.law = problem, law
+        self._mean, self._directions = to_tensor(law.mean, device), to_tensor(law.directions, device)
+        self._stretch = to_tensor(np.sqrt(law.variances) - 1, device)
 
     def draw(self, count: int, stream: Stream) -> Tensor:
         z = stream.normal(count, self.problem.dim)
-        return z.addmm_((z @ self._directions.T).mul_(self._spreads - 1), self._directions).add_(self._centre)
+        if len(self._directions):
+            z.addmm_(z @ self._directions.T * self._stretch, self._directions)
+        return z.add_(self._mean)
 
     def log_weights(self, x: Tensor) -> Array:
-        along = (x - self._centre) @ self._directions.T
-        squeezed = along.square() @ (self._spreads**-2 - 1)
-        return to_array((squeezed + self._centre @ self._centre) / 2 - x @ self._centre) + self._log_volume
+        return self.law.log_weights(to_array(x))
 
 
 def clusters(points: Array, count: int, stream: Stream) -> list[Array]:
@@ -93,7 +95,7 @@ def _fit(view: Problem, points: Array, count: int, stream: Stream) -> Proposal:
             variances, directions = np.linalg.eigh(np.atleast_2d(np.cov(group.T)))
             spreads = _STRETCH * np.sqrt(np.maximum(variances, 1e-12))
             narrow = spreads < _ROUND
-            part = Narrow(view, group.mean(0), directions.T[narrow], spreads[narrow], stream.device)
-            parts.append(((1 - _ROUND_SHARE) * share, part))
+            law = SpikedGaussian(group.mean(0), directions.T[narrow], spreads[narrow] ** 2)
+            parts.append(((1 - _ROUND_SHARE) * share, GaussianProposal(view, law, stream.device)))
     centres = np.array([group.mean(0) for group in groups])
     return Blend((1 - sum(share for share, _ in parts), TiltMixture(view, centres, shares)), *parts)

@@ -186,10 +186,11 @@ class Replay:
                 "x.max(); make it treat each input alone, or pass --batch-size 1"
             )
         full = x.repeat(max(self._run.batcher.size // len(x), 1), 1)
-        if agrees(seen := self._beside_extremes(full)) or (seen != self._beside_extremes(full)).any():
+        if (self._scored(full, len(full)) != self._scored(full, len(full))).any():
             return False
         raise InputError(
-            "the score of a row depends on the other rows of its batch; look for a mean or maximum without its axis"
+            "the score of a row depends on the other rows of its batch; look for a mean or maximum without its axis. "
+            "If the score is random, make its randomness a part of the law"
         )
 
     def _beside_extremes(self, x: Tensor) -> Array:

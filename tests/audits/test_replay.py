@@ -103,3 +103,9 @@ def test_a_model_that_rewrites_its_weights_keeps_their_type():
     for result in audit(nn.Sequential(layer, nn.Hardtanh(-9, 9)), rtol=0.2), nnrare.estimate(problem, rtol=0.2):
         assert_signed_off(result, tail(3))
     assert layer.weight.dtype == torch.float32
+
+
+def test_a_score_that_depends_on_its_batch_only_now_and_then_is_refused():
+    problem = nnrare.Problem(lambda x: x[:, 0] - 3 + 50 * ((x[:, 1] - 4).abs().amin() < 0.1), nnrare.Gaussian(1), 2)
+    with pytest.raises(nnrare.InputError, match="other rows of its batch"):
+        nnrare.estimate(problem, method="crude", samples=1e5)

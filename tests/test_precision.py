@@ -45,6 +45,7 @@ def test_a_score_with_large_constants_is_given_float64():
         (lambda x: x[:, 0] - 1e14 - 0.3, stats.norm(1e14, 0.1)),
         (lambda x: np.asarray(x, np.float32)[:, 0] - 1e7 - 3, stats.norm(1e7, 1)),
         (lambda x: torch.where(x.float()[:, 0] > 1e7 + 0.2, 1.0, -1.0), stats.norm(1e7, 0.2)),
+        (lambda x: (x[:, 0] + 4e15) - (4e15 + 3), stats.norm()),
         (lambda x: x[:, 0] - (1 - 3e-7), nnrare.Uniform(1)),
     ],
 )

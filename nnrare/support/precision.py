@@ -13,6 +13,8 @@ from torch.utils._pytree import tree_map
 
 from nnrare.support.arrays import Array, to_array, to_tensor
 
+_SIGNS = {torch.ops.aten.add.Tensor: 1, torch.ops.aten.sub.Tensor: -1}
+
 
 class _ProcessSettings:
     """torch's precision flags belong to the process: the first thread in sets them, and the last out restores."""
@@ -118,6 +120,11 @@ class _Float64(TorchDispatchMode):
         if func.is_view or {torch.Tag.inplace_view, torch.Tag.nondeterministic_seeded} & {*func.tags}:
             return func(*args, **kwargs)
         exact = func(*tree_map(self.shadow, args), **tree_map(self.shadow, kwargs))
+        if func in _SIGNS and exact.is_floating_point() and not kwargs:
+            # Nothing is wider than float64, so a sum that it rounds is moved by one more step, to show what that does.
+            first, second = map(self.shadow, args[:2])
+            rounded = (exact - first != _SIGNS[func] * second) | (exact - _SIGNS[func] * second != first)
+            exact = torch.where(rounded, exact.nextafter(2 * exact), exact)
         if not func._schema.is_mutable:
             return tree_map(self._paired, func(*args, **kwargs), exact)
         # Integers have no shadow, so they have been changed already.

@@ -28,7 +28,7 @@ def read_npy(path: Path) -> np.ndarray:
     with _reading(path, NPY), path.open("rb") as file:
         _, size = _header(file, path.stat().st_size, path)
         file.seek(size, 1)
-        _announce_surplus(file, path.name)
+        _announce_trailing_bytes(file, path.name)
         return npy.open_memmap(path, mode="r")
 
 
@@ -52,7 +52,7 @@ class Archive:
         limits.ARRAY_BYTES.check(self._header(name)[1], f"the array {name} in {self._path} takes", limits.AS_NPY)
         with self._file.open(self._members[name]) as file:
             values = npy.read_array(file, allow_pickle=False)
-            _announce_surplus(file, f"{name} in {self._path.name}")
+            _announce_trailing_bytes(file, f"{name} in {self._path.name}")
         return values
 
     def others(self, *used: str | None) -> list[str]:
@@ -100,7 +100,7 @@ def _reading(path: Path, kind: str) -> Iterator[None]:
         raise unreadable(path, kind) from error
 
 
-def _announce_surplus(file: IO[bytes], name: str) -> None:
+def _announce_trailing_bytes(file: IO[bytes], name: str) -> None:
     """Say so if anything follows an array's last value."""
     if (surplus := file.read(len(npy.MAGIC_PREFIX))) == npy.MAGIC_PREFIX:
         notify(f"{name} holds several arrays, one after another; only the first is read")

@@ -1,4 +1,4 @@
-"""The one view of every data source, and what a format supplies to get it."""
+"""`Dataset`, the common interface to all data, and `Source`, which each file format implements."""
 
 import hashlib
 import math
@@ -149,11 +149,11 @@ class Dataset:
 
         It is float64 for every input of a source that holds more than float32 can, and otherwise just `input(index)`.
         """
-        return self._read(index, self._exact_type)
+        return self._read(index, np.float64 if self.exact_dtype == torch.float64 else np.float32)
 
-    @property
+    @cached_property
     def exact_dtype(self) -> torch.dtype:
-        return torch.float64 if self._exact_type == np.float64 else torch.float32
+        return torch.float64 if self._source.exceeds_float32 else torch.float32
 
     def label(self, index: int) -> int | None:
         return self._source.label(self._checked(index))
@@ -173,10 +173,6 @@ class Dataset:
         if self._source.labels is not None:
             digest.update(self._source.labels.astype("<i8").tobytes())
         return digest.hexdigest()
-
-    @cached_property
-    def _exact_type(self) -> type[np.floating]:
-        return np.float64 if self._source.exceeds_float32 else np.float32
 
     def _read(self, index: int, dtype: type[np.floating]) -> Tensor:
         stored = self._source.read(self._checked(index))

@@ -4,8 +4,8 @@ import csv
 import itertools
 import math
 import re
+import statistics
 from array import array
-from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -23,7 +23,7 @@ _SEPARATOR_LINES, _SEPARATOR_CHARACTERS = 20, 50_000
 _SEPARATORS = "\t;|, "
 _NAN = ("nan", "-nan", "+nan", "nan(ind)", "-nan(ind)", "1.#qnan", "-1.#ind")
 _MISSING = frozenset({"", "na", "n/a", "#n/a", "n.a.", "<na>", "null", "none", "?", "-", "--", ".", *_NAN})
-_TRUTH = {"true": 1.0, "false": 0.0}
+_BOOLEANS = {"true": 1.0, "false": 0.0}
 _SPACING = str.maketrans({"\u2212": "-", "\uff0e": ".", "\u00a0": None, "\u202f": None, "'": None, "\u2019": None})
 _NUMBER = re.compile(r"[-+]?[.,]*\d[\d.,]*(e[-+]?\d+)?|[-+]?inf(inity)?", re.IGNORECASE)
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+([.,]\d+)?") for mark in ".,"}
@@ -76,9 +76,14 @@ class Table:
 
     def number(self, cell: str) -> float:
         """The cell's value, NaN if it is missing, or ValueError."""
-        text = _tidy(cell)
-        if text in _MISSING or text in _TRUTH:
-            return _TRUTH.get(text, math.nan)
+        if self.decimal == "." or cell.isdecimal():
+            try:
+                return float(cell)  # many times faster, on files of millions of rows
+            except ValueError:
+                pass
+        text = _normalized(cell)
+        if text in _MISSING or text in _BOOLEANS:
+            return _BOOLEANS.get(text, math.nan)
         grouping = "," if self.decimal == "." else "."
         if grouping in text and not _GROUPED[grouping].fullmatch(text):
             raise ValueError(cell)
@@ -86,12 +91,12 @@ class Table:
 
 
 def is_missing(cell: str) -> bool:
-    return _tidy(cell) in _MISSING
+    return _normalized(cell) in _MISSING
 
 
 def is_text(cell: str) -> bool:
-    text = _tidy(cell)
-    return not (_NUMBER.fullmatch(text) or text in _MISSING or text in _TRUTH)
+    text = _normalized(cell)
+    return not (_NUMBER.fullmatch(text) or text in _MISSING or text in _BOOLEANS)
 
 
 def read_table(path: Path, separators: str = _SEPARATORS) -> Table:
@@ -107,7 +112,8 @@ def read_table(path: Path, separators: str = _SEPARATORS) -> Table:
     uncommented = [cells for _, cells in first if not _is_comment(cells)]
     if not uncommented:
         raise InputError(f"{path} has no rows; save one input a row")
-    width = _usual([len(cells) for cells in uncommented if not all(map(is_text, cells))] or [len(uncommented[-1])])
+    widths = [len(cells) for cells in uncommented if not all(map(is_text, cells))]
+    width = max(statistics.multimode(widths), default=len(uncommented[-1]))
     header, start = _header([cells for _, cells in first], width)
     above = first[:start]
     # A column that has a name but no values is kept, and one that has neither is a spreadsheet's padding.
@@ -117,7 +123,8 @@ def read_table(path: Path, separators: str = _SEPARATORS) -> Table:
     numbers = not all(map(is_text, itertools.chain(*uncommented)))
     repeated = header if header and numbers and any(map(is_text, header)) else None
     body = _body(itertools.chain(first[start:], rows), repeated, path)
-    body = _filled(body if text.finished else _with_whole_end(body, path), width)
+    body = body if text.finished else _refusing_truncation(body, path)
+    body = ((line, cells + [""] * (width - len(cells))) for line, cells in body)
     first = _sample(body)
     sample = [cells for _, cells in first if len(cells) == width]
     if not sample:
@@ -128,7 +135,7 @@ def read_table(path: Path, separators: str = _SEPARATORS) -> Table:
 
     def announced_rows() -> Iterator[Row]:
         # Only now is it certain that the caller takes this reading of the file.
-        _announce_top(above, header, first[0][0], path)
+        _announce_skipped_rows(above, header, first[0][0], path)
         yield from itertools.chain(first, body)
 
     if not above:
@@ -138,11 +145,11 @@ def read_table(path: Path, separators: str = _SEPARATORS) -> Table:
     return Table(header, width, sample, announced_rows(), decimal, top, gaps)
 
 
-def _announce_top(above: list[Row], header: list[str] | None, start: int, path: Path) -> None:
+def _announce_skipped_rows(above: list[Row], header: list[str] | None, start: int, path: Path) -> None:
     """Name the rows above the values that could have been values themselves."""
     if header is not None and all(cell.strip().isdecimal() for cell in header):
         notify(f"the first row of {path.name} counts the columns, so it is read as a header")
-    elif header is not None and any(_NUMBER.fullmatch(_tidy(cell)) or _FRACTION.search(cell) for cell in header):
+    elif header is not None and any(_NUMBER.fullmatch(_normalized(cell)) or _FRACTION.search(cell) for cell in header):
         notify(f"the row '{listed(header)}' of {path.name} holds numbers, but is read as the names of the columns")
     if len([cells for _, cells in above if not _is_comment(cells)]) > (header is not None):
         notify(f"the values in {path.name} start on line {start}; all above is read as titles and names")
@@ -171,8 +178,8 @@ def _body(rows: Iterable[Row], header: list[str] | None, path: Path) -> Iterator
         notify(f"lines that begin with # are left out of {path.name} as comments: {listed(commented)}")
 
 
-def _with_whole_end(rows: Iterable[Row], path: Path) -> Iterator[Row]:
-    """For a file with no final line break: a last row that is the shortest, and is no footnote, shows a cut."""
+def _refusing_truncation(rows: Iterable[Row], path: Path) -> Iterator[Row]:
+    """For a file with no final line break: a last row that is the shortest, and no footnote, means truncation."""
     shortest, before, line = math.inf, [""], 0
     last: list[str] = []
     for line, cells in rows:
@@ -187,21 +194,12 @@ def _with_whole_end(rows: Iterable[Row], path: Path) -> Iterator[Row]:
         )
 
 
-def _filled(rows: Iterable[Row], width: int) -> Iterator[Row]:
-    return ((line, cells + [""] * (width - len(cells))) for line, cells in rows)
-
-
-def _tidy(cell: str) -> str:
+def _normalized(cell: str) -> str:
     return re.sub(r"(?<=\d) (?=\d{3}\b)", "", cell.strip().translate(_SPACING).lower())
 
 
 def _is_comment(cells: list[str]) -> bool:
     return bool(_COMMENT.match(cells[0]))
-
-
-def _usual(widths: list[int]) -> int:
-    counts = Counter(widths)
-    return max(counts, key=lambda width: (counts[width], width))
 
 
 def _rows(
@@ -267,7 +265,7 @@ def _header(rows: list[list[str]], width: int) -> tuple[list[str] | None, int]:
     later = full[len(full) // 2 :][:10]
     numeric = [column for column in range(width) if any(not is_text(cells[column]) for cells in later)]
 
-    def leads_names(position: int) -> bool:
+    def precedes_names(position: int) -> bool:
         """Whether a row of names is still to come, which makes this one part of a title."""
         later = (cells for cells in rows[position + 1 :] if len(cells) >= width and not _is_comment(cells))
         return width > 1 and all(map(is_text, next(later, ["", ""])[1:]))
@@ -288,7 +286,7 @@ def _header(rows: list[list[str]], width: int) -> tuple[list[str] | None, int]:
         # Some programs begin with the count of rows.
         sizes = 2 * len(cells) < width and all(map(str.isdecimal, cells))
         placed = len(above) == width or (any(cell.strip("-") for cell in values) and not sizes)
-        if wordless and placed and not leads_names(position):
+        if wordless and placed and not precedes_names(position):
             return True
         if 2 * len(cells) <= width:
             return False
@@ -325,21 +323,21 @@ def _counts_columns(cells: list[str], below: list[list[str]]) -> bool:
 
 
 def _decimal_mark(rows: Iterable[Row], separator: str, path: Path) -> str:
-    doubtful = None
+    ambiguous = None
     for line, cells in rows:
         for cell in cells:
             if ("." not in cell and "," not in cell) or is_text(cell):
                 continue
-            text = _tidy(cell)
+            text = _normalized(cell)
             mark = text[max(text.rfind("."), text.rfind(","))]
             if text.count(mark) > 1:
                 return "," if mark == "." else "."
             if not _GROUPED[mark].fullmatch(text) or (mark == "." and separator != ";"):
                 return mark
-            doubtful = doubtful or (line, cell)
-    if doubtful:
+            ambiguous = ambiguous or (line, cell)
+    if ambiguous:
         raise InputError(
-            f"'{doubtful[1]}' on line {doubtful[0]} of {path} could be a fraction or a number of thousands; "
+            f"'{ambiguous[1]}' on line {ambiguous[0]} of {path} could be a fraction or a number of thousands; "
             "save the table with commas between the columns, decimal points and no thousands separators"
         )
     return "."

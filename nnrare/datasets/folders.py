@@ -9,7 +9,7 @@ import numpy as np
 
 from nnrare.datasets.dataset import Options, Source
 from nnrare.datasets.images import ImageSource
-from nnrare.datasets.labels import announce_class_order, attach_labels
+from nnrare.datasets.labels import attach_labels, number_by_name
 from nnrare.datasets.notices import listed, notify
 from nnrare.datasets.pages import Contents, image_suffixes, read_contents
 from nnrare.support import limits
@@ -17,7 +17,7 @@ from nnrare.support.errors import InputError
 from nnrare.support.files import Home
 
 # What operating systems and tools leave in folders unasked.
-_LITTER = re.compile(r"\.DS_Store|\._.*|__MACOSX|Thumbs\.db|desktop\.ini|\.directory|\.gitkeep|__pycache__", re.I)
+_SYSTEM_FILES = re.compile(r"\.DS_Store|\._.*|__MACOSX|Thumbs\.db|desktop\.ini|\.directory|\.gitkeep|__pycache__", re.I)
 _TRAINING = ("train", "training")
 _HELD_OUT = ("test", "testing", "val", "valid", "validation")
 
@@ -31,15 +31,15 @@ def load_image_folder(folder: Path, options: Options) -> Source | None:
         others = [name for name in entries if name != split.name]
         notify(f"using the images in {split}" + f", and not {listed(others)}" * bool(others))
         return load_image_folder(split, options)
-    found = dict(sorted(_walk(folder, options.home), key=lambda entry: _natural(entry[0])))
+    found = dict(sorted(_walk(folder, options.home), key=lambda entry: _natural_sort_key(entry[0])))
     images = {name: contents for name, contents in found.items() if contents}
     if not images:
         return None
     if len({"/" in name for name in images}) > 1:
         raise InputError(f"{folder} has images both in class folders and beside them; move them into their classes")
     labels = options.labels and os.path.realpath(options.labels)
-    if passed := [name for name in found if name not in images and os.path.realpath(folder / name) != labels]:
-        notify(f"left out of {folder.name or folder}, as hidden, empty or not a readable image: {listed(passed)}")
+    if skipped := [name for name in found if name not in images and os.path.realpath(folder / name) != labels]:
+        notify(f"left out of {folder.name or folder}, as hidden, empty or not a readable image: {listed(skipped)}")
     source = ImageSource(folder, images)
     if "/" in source.files[0]:
         _label_by_folder(source, [name.partition("/")[0] for name in source.files], classes, folder)
@@ -100,14 +100,14 @@ def _contents(entry: os.DirEntry[str], home: Home) -> Contents | None:
 def _entries(folder: Path) -> Iterator[os.DirEntry[str]]:
     try:
         with os.scandir(folder) as entries:
-            yield from (entry for entry in entries if not _LITTER.fullmatch(entry.name))
+            yield from (entry for entry in entries if not _SYSTEM_FILES.fullmatch(entry.name))
     except OSError as error:
         raise InputError(f"{folder} cannot be read ({error.strerror}); check its permissions") from error
 
 
-def _label_by_folder(source: Source, owners: list[str], classes: list[str], folder: Path) -> None:
-    if all(name.isdecimal() for name in owners):
-        attach_labels(source, np.array([float(name) for name in owners]), folder)
+def _label_by_folder(source: Source, subfolders: list[str], classes: list[str], folder: Path) -> None:
+    if all(name.isdecimal() for name in subfolders):
+        attach_labels(source, np.array([float(name) for name in subfolders]), folder)
         numbers = [int(name) for name in classes if name.isdecimal()]
         if numbers != sorted(numbers):
             notify(
@@ -117,11 +117,9 @@ def _label_by_folder(source: Source, owners: list[str], classes: list[str], fold
     elif len(classes) == 1:
         notify(f"{folder.name} has one subfolder, {classes[0]}, which gives no class number; the images get no labels")
     else:
-        places = {name: place for place, name in enumerate(classes)}
-        source.labels, source.class_names = np.array([places[name] for name in owners]), classes
-        announce_class_order(classes, folder)
+        number_by_name(source, subfolders, classes, folder)
 
 
-def _natural(name: str) -> tuple[str | int, ...]:
+def _natural_sort_key(name: str) -> tuple[str | int, ...]:
     """Sorts 9 before 10. The name itself settles ties such as 01 and 1, whatever order the disk lists them in."""
     return *(int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", name)), -1, name

@@ -18,7 +18,7 @@ from nnrare.support.errors import InputError
 
 # Pages decoded to settle a folder's size and colour.
 _SURVEYED = 32
-# A few seconds' decoding, to find the range of deep pixels. Opening a page costs as much as this many values.
+# A few seconds' decoding, to find the range of wide pixels. Opening a page costs as much as this many values.
 _RANGE_VALUES, _OPENING_VALUES = 2**28, 2**15
 # The depths that cameras and scanners commonly store in wider integers.
 _USUAL_BITS = (8, 10, 12, 16)
@@ -45,11 +45,11 @@ class ImageSource(Source):
         if stacks:
             self.unit = "page"
             notify(f"each page or frame of {listed(stacks)} is an input of its own, which makes {len(self):,} inputs")
-        self._told: set[str] = set()
+        self._notified: set[str] = set()
         self._blocks: dict[tuple[str, int], list[Page]] = {}
         self._kept = 0
         for file, each in contents.items():
-            self._tell(file, each.notices)
+            self._notify_once(file, each.notices)
         self._find_shape()
         self._find_scale()
 
@@ -83,8 +83,8 @@ class ImageSource(Source):
                         digest.update(chunk)
             if contents.pages != [0]:
                 digest.update(str(contents.pages).encode())
-        # The same bytes give other inputs under another reading.
-        digest.update("".join(sorted(self._readings)).encode())
+        # The same bytes give other inputs when they are decoded differently.
+        digest.update("".join(sorted(self._choices)).encode())
         return digest.digest()
 
     def _find_shape(self) -> None:
@@ -97,22 +97,22 @@ class ImageSource(Source):
         self.shape = (max(shape[0] for shape in shapes), *size)
 
     def _find_scale(self) -> None:
-        """Settle one white for the integer pixels whose files give none, and one for the floating-point ones.
+        """Choose the value of white for integer pixels whose files state none, and likewise for floating-point ones.
 
-        `_readings` gets a mark for each choice that the files' bytes alone do not imply.
+        `_choices` records, for the hash, each decoding choice that the files' bytes alone do not imply.
         """
         unusual = [index for index, file in enumerate(self.files) if not self._contents[file].plain]
         cost = sum(max(self._contents[self.files[index]].values, _OPENING_VALUES) for index in unusual)
         stated = {WHITE} if len(unusual) < len(self) else set()
         ranges: dict[bool, tuple[float, float]] = {}
-        self._readings: set[str] = set()
+        self._choices: set[str] = set()
         for index in unusual[:: 1 + cost // _RANGE_VALUES]:
             with suppress(InputError):
                 page = self._page(index)
                 if DRAWING in page.notices:
-                    self._readings.add("transparency")
+                    self._choices.add("transparency")
                 if len(page.values) > 1 and page.white is None:
-                    self._readings.add("16-bit colour")
+                    self._choices.add("16-bit colour")
                 if page.white is not None:
                     stated.add(page.white)
                 elif (finite := page.values[np.isfinite(page.values)]).size:
@@ -120,8 +120,8 @@ class ImageSource(Source):
                     ranges[fractional] = min(low, finite.min().item()), max(high, finite.max().item())
         self._whites = {fractional: _guess_white(*span, fractional) for fractional, span in ranges.items()}
         whites = stated | set(self._whites.values())
-        self._readings |= {f"white {white}" for white in whites - {WHITE, WHITE_16_BIT}}
-        self._readings |= {"guessed bytes"} if WHITE in self._whites.values() else set()
+        self._choices |= {f"white {white}" for white in whites - {WHITE, WHITE_16_BIT}}
+        self._choices |= {"guessed bytes"} if WHITE in self._whites.values() else set()
         self._wide = False in ranges and max(map(abs, ranges[False])) > FLOAT32_INTEGERS
         self.pixels = not whites <= {None, 1}
         self.white = max((white for white in whites if white), default=WHITE)
@@ -140,7 +140,9 @@ class ImageSource(Source):
         if white is None:
             raise InputError(f"{self._root / name} has pixels on another scale than the rest; save them all alike")
         if page.white is None and (page.values.min() < 0 or page.values.max() > white):
-            self._tell(name, [f"goes beyond the 0..{white:,} of the images that were sampled; scale them all as .npy"])
+            self._notify_once(
+                name, [f"goes beyond the 0..{white:,} of the images that were sampled; scale them all as .npy"]
+            )
         if white == WHITE:
             return page.values
         values: np.ndarray = page.values.astype(np.float64 if self._wide else np.float32)
@@ -152,7 +154,7 @@ class ImageSource(Source):
         size = max(1, _BLOCK_VALUES // max(contents.values, 1))
         block = self._block(file, place - place % size, size) if len(contents.pages) > 1 and size > 1 else []
         page = block[place % size] if block else read_pages(self._root / file, [contents.pages[place]])[0]
-        self._tell(self.names[index], page.notices)
+        self._notify_once(self.names[index], page.notices)
         return page
 
     def _block(self, file: str, start: int, size: int) -> list[Page]:
@@ -166,11 +168,11 @@ class ImageSource(Source):
             self._kept += sum(page.values.size for page in self._blocks[file, start])
         return self._blocks[file, start]
 
-    def _tell(self, name: str, notices: list[str]) -> None:
+    def _notify_once(self, name: str, notices: list[str]) -> None:
         """Give each notice once, since a folder may hold thousands of such files."""
         for notice in notices:
-            if notice not in self._told:
-                self._told.add(notice)
+            if notice not in self._notified:
+                self._notified.add(notice)
                 notify(f"{name} {notice}" + " (other images may be alike)" * (len(self._contents) > 1))
 
 

@@ -88,23 +88,20 @@ def _attach_names(source: Source, stored: list[str | bytes], path: Path) -> None
     texts = {name: name.decode(errors="replace") if isinstance(name, bytes) else name for name in set(stored)}
     spelled = {name: unicodedata.normalize("NFKC", text).strip() for name, text in texts.items()}
     names = sorted(set(spelled.values()))
-    _require_distinct(names, path)
-    numbers = {name: number for number, name in enumerate(names)}
-    source.labels, source.class_names = np.array([numbers[spelled[name]] for name in stored]), names
-    announce_class_order(names, path)
-
-
-def _require_distinct(names: list[str], path: Path) -> None:
-    """A second spelling would be a class of its own, and move the numbers of all those after it."""
+    # A second spelling would be a class of its own, and move the numbers of all those after it.
     seen: dict[str, str] = {}
     for name in names:
         # Single letters in either case are classes in character recognition.
         other = seen.setdefault(name.casefold().rstrip(".") if len(name) > 1 else name, name)
         if other != name:
             raise InputError(f"{path} has both '{other}' and '{name}' as labels; spell each class in one way")
+    number_by_name(source, [spelled[name] for name in stored], names, path)
 
 
-def announce_class_order(names: list[str], path: Path) -> None:
+def number_by_name(source: Source, labels: list[str], names: list[str], path: Path) -> None:
+    """Give each input the position of its label among the sorted class `names`, and announce that order."""
+    numbers = {name: number for number, name in enumerate(names)}
+    source.labels, source.class_names = np.array([numbers[label] for label in labels]), names
     shown = ", ".join(f"{number} = {name}" for number, name in enumerate(names[:_NAMES_SHOWN]))
     shown += ", …" * (len(names) > _NAMES_SHOWN)
     notify(

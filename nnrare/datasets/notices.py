@@ -5,14 +5,12 @@ from collections.abc import Sequence
 
 from nnrare.support.errors import NnrareWarning
 
-_SHOWN = 4
-
 
 def notify(message: str) -> None:
     warnings.warn(message, NnrareWarning, stacklevel=3)
 
 
-def listed(items: Sequence[object]) -> str:
+def listed(items: Sequence[object], most: int = 4) -> str:
     """The first few items, and how many follow."""
-    shown = ", ".join(map(str, items[:_SHOWN]))
-    return shown if len(items) <= _SHOWN else f"{shown} and {len(items) - _SHOWN:,} more"
+    shown = ", ".join(map(str, items[:most]))
+    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"

@@ -37,15 +37,15 @@ _RESIZE = "resize it to the model's input size"
 # Each notice follows the name of the first file that it applies to.
 DRAWING = "is blank but for its transparency, so that is read as the picture: 1 where opaque, 0 where clear"
 _TRANSPARENT = "has transparency, which is left out; if it matters, put the images on the model's background"
-_TURNED = (
+_ROTATED = (
     "is turned upright as its EXIF tag says, which torchvision's ImageFolder ignores; "
     "if the model was trained through that, remove the tag"
 )
 _CONVERTED = "has {} colours, which are converted to RGB; if the model takes them as they are, save them as .npy"
-_CUT = "has 16 bits a channel, of which only the upper 8 can be read; save it as a PNG to keep them all"
+_LOW_BYTE_LOST = "has 16 bits a channel, of which only the upper 8 can be read; save it as a PNG to keep them all"
 _EXTRA_CHANNELS = "has channels beyond its colours, which are left out; save it as .npy to keep them"
 _PREVIEWS = "also holds previews, masks or layers, which are not read as inputs"
-_UNREACHED = "holds more images than can be read from it; save them as separate files or as .npy"
+_UNREAD_IMAGES = "holds more images than can be read from it; save them as separate files or as .npy"
 _UNFINISHED = "has no end mark, so its last frames may be missing; copy it again"
 
 
@@ -86,8 +86,8 @@ def read_contents(file: Path) -> Contents:
         return Contents()
     with _opened(file) as image:
         contents = Contents([], len(image.getbands()) * image.width * image.height)
-        if image.format in ("JPEG", "MPO") and _is_turned(image):
-            contents.notices.append(_TURNED)
+        if image.format in ("JPEG", "MPO") and _is_rotated(image):
+            contents.notices.append(_ROTATED)
         if image.format == "TIFF":
             _list_tiff_pages(image, contents)
             return contents
@@ -99,7 +99,7 @@ def read_contents(file: Path) -> Contents:
         if frames > len(contents.pages):
             contents.notices.append(_PREVIEWS)
         if image.format == "PPM" and _another_follows(image, file):
-            contents.notices.append(_UNREACHED)
+            contents.notices.append(_UNREAD_IMAGES)
         if image.format == "GIF" and _bytes_at(file, file.stat().st_size - 1, 1) != b";":
             contents.notices.append(_UNFINISHED)
         return contents
@@ -107,20 +107,20 @@ def read_contents(file: Path) -> Contents:
 
 def read_pages(file: Path, numbers: Sequence[int]) -> list[Page]:
     """Decode these pages in one pass over the file. Raises InputError if any cannot be read."""
-    pages, twin = [], None
+    pages, second_copy = [], None
     with ExitStack() as stack:
         image = stack.enter_context(_opened(file := readable_file(file)))
         for number in numbers:
-            _turn_to(image, number)
+            _seek_page(image, number)
             channels = 1 if Image.getmodebase(image.mode) == "L" else 3
             limits.INPUT_VALUES.check(channels * image.width * image.height, f"{file} has", _RESIZE)
-            if _tag(image, Tag.PlanarConfiguration) == _SEPARATE_PLANES and _is_cut(image):
+            if _tag(image, Tag.PlanarConfiguration) == _SEPARATE_PLANES and _loses_low_byte(image):
                 raise InputError(f"{file} has its 16-bit colours in separate planes; save it as PNG or .npy")
             low_bytes = None
             if layout := _low_byte_layout(image):
-                twin = twin or stack.enter_context(_opened(file))
-                _turn_to(twin, number)
-                low_bytes = _decode_as(twin, layout)
+                second_copy = second_copy or stack.enter_context(_opened(file))
+                _seek_page(second_copy, number)
+                low_bytes = _decode_as(second_copy, layout)
             pages.append(_page(image, low_bytes))
     return pages
 
@@ -152,7 +152,7 @@ def _opened(file: Path) -> Iterator[ImageFile.ImageFile]:
         raise unreadable(file, IMAGE, "replace or remove it") from error
 
 
-def _turn_to(image: Image.Image, number: int) -> None:
+def _seek_page(image: Image.Image, number: int) -> None:
     if image.format not in _ONE_PICTURE and number != image.tell():
         image.seek(number)
 
@@ -175,12 +175,12 @@ def _list_tiff_pages(image: ImageFile.ImageFile, contents: Contents) -> None:
             contents.plain &= _is_plain(image)
     # ImageJ writes a large stack as one page, and a camera's raw file shows only its thumbnail.
     if not contents.pages or (stated and int(stated[1]) > number):
-        contents.pages, contents.notices = contents.pages or [0], [_UNREACHED]
+        contents.pages, contents.notices = contents.pages or [0], [_UNREAD_IMAGES]
 
 
 def _another_follows(image: ImageFile.ImageFile, file: Path) -> bool:
     """Whether a second Netpbm image follows the first."""
-    depth = 4 if image.mode == "F" else 2 if image.mode == "I" or _is_cut(image) else 1
+    depth = 4 if image.mode == "F" else 2 if image.mode == "I" or _loses_low_byte(image) else 1
     row = math.ceil(image.width / 8) if image.mode == "1" else image.width * len(image.getbands()) * depth
     return bool(re.match(rb"\s*P[4-6fF]\s", _bytes_at(file, image.tile[0].offset + row * image.height, 8)))
 
@@ -197,20 +197,20 @@ def _tag(image: Image.Image, tag: int) -> int | None:
     return value[0] if isinstance(value, tuple) else value
 
 
-def _is_turned(image: Image.Image) -> bool:
+def _is_rotated(image: Image.Image) -> bool:
     with suppress(Exception):  # damaged metadata fails the image later, alone
         return image.getexif().get(Tag.Orientation) in range(2, 9)
     return False
 
 
-def _is_deep(image: Image.Image) -> bool:
+def _is_wide_grey(image: Image.Image) -> bool:
     """Whether this is one channel of anything but unsigned bytes."""
     return image.mode[0] in "IF" or _tag(image, Tag.SampleFormat) == _SIGNED
 
 
 def _is_plain(image: ImageFile.ImageFile) -> bool:
     transparent = image.mode[-1] in "Aa" or "transparency" in image.info
-    return not (_is_deep(image) or _is_cut(image) or transparent)
+    return not (_is_wide_grey(image) or _loses_low_byte(image) or transparent)
 
 
 def _decoder_settings(image: ImageFile.ImageFile) -> tuple[object, ...]:
@@ -225,9 +225,9 @@ def _netpbm_white(image: ImageFile.ImageFile) -> int | None:
     return stated if image.format == "PPM" and image.tile[0].codec_name != "raw" and isinstance(stated, int) else None
 
 
-def _is_cut(image: ImageFile.ImageFile) -> bool:
+def _loses_low_byte(image: ImageFile.ImageFile) -> bool:
     """Whether Pillow keeps only the upper byte of each channel, as it does in all but plain grey."""
-    if _is_deep(image) or not image.tile:
+    if _is_wide_grey(image) or not image.tile:
         return False
     wide = _16_BIT_LAYOUT.fullmatch(str(_decoder_settings(image)[0])) or image.tile[0].codec_name == "SGI16"
     return bool(wide) or (_tag(image, Tag.BitsPerSample) or 0) > 8 or (_netpbm_white(image) or 0) > WHITE
@@ -256,15 +256,15 @@ def _decode_as(image: ImageFile.ImageFile, layout: str) -> np.ndarray:
 def _page(stored: ImageFile.ImageFile, low_bytes: np.ndarray | None) -> Page:
     stretched = _netpbm_white(stored) not in (None, WHITE_16_BIT)
     findings = {
-        _CUT: _is_cut(stored) and low_bytes is None,
+        _LOW_BYTE_LOST: _loses_low_byte(stored) and low_bytes is None,
         _CONVERTED.format(stored.mode): stored.mode in ("CMYK", "LAB"),
         _EXTRA_CHANNELS: (_tag(stored, Tag.SamplesPerPixel) or 0) > len(stored.getbands()),
         # Pillow itself turns a TIFF, for ImageFolder too.
-        _TURNED: stored.format != "TIFF" and _is_turned(stored),
+        _ROTATED: stored.format != "TIFF" and _is_rotated(stored),
     }
     notices = [notice for notice, found in findings.items() if found]
     image = ImageOps.exif_transpose(stored)
-    if _is_deep(stored):
+    if _is_wide_grey(stored):
         values = np.asarray(image)[None]
         # Pillow takes all bytes for unsigned, and all 32-bit integers for signed.
         if stored.format == "TIFF" and image.mode in ("L", "I"):

@@ -80,24 +80,15 @@ def _from_table(path: Path, column: str | None) -> tuple[Array, np.ndarray]:
         if table.width > 1 and _SUMMARY.fullmatch(cells[0].strip(" :")):
             notify(f"line {line} is a summary, so it was left out")
             continue
-        cell = cells[place].rstrip(",;") if place < len(cells) else ""
+        cell = cells[place].rstrip(",;")
         try:
-            values.append(_number(table, cell))
+            values.append(table.number(cell))
         except ValueError:
             raise InputError(f"line {line} of {path} has '{cell}' where a number belongs; correct that row") from None
         lines.append(line)
     empty = table.empty_rows(lines) if lines else []
     places = np.searchsorted(lines, empty)
     return np.insert(values, places, math.nan), np.insert(lines, places, empty)
-
-
-def _number(table: Table, cell: str) -> float:
-    if table.decimal == ".":
-        try:
-            return float(cell)  # many times faster, on files of millions of rows
-        except ValueError:
-            pass
-    return table.number(cell)
 
 
 def _split_at_decimal_commas(table: Table) -> bool:

@@ -27,7 +27,7 @@ _TEXT = np.dtypes.StringDType()
 
 
 class _WideTable(ArraySource):
-    """A table with more digits than float32 holds. Result files know it by the hash of its rounded values."""
+    """A table with more digits than float32 holds. Its hash, which result files store, is of the rounded values."""
 
     def __init__(self, rounded: np.ndarray, exact: np.ndarray, path: Path) -> None:
         super().__init__(rounded, path)
@@ -76,12 +76,12 @@ def read_label_table(path: Path, names: list[str] | None = None) -> np.ndarray:
     lines = list(table.rows)
     # Names of classes or files have no numbers to tell a header from the first row.
     if table.header and all(_holds_text(table, column) for column in range(table.width)):
-        keys = [_key(table, column) or "" for column in range(table.width)]
+        keys = [_column_key(table, column) for column in range(table.width)]
         titled = any(_LABEL.fullmatch(key) or _IDENTIFIER.fullmatch(key) or key == "y" for key in keys)
         if not titled or (table.width == 1 and any(cells == table.header for _, cells in lines)):
             lines.insert(0, (table.top - 1, table.header))
     for column in range(table.width if names and table.width > 1 else 0):
-        if (column in identifiers or _holds_text(table, column)) and not _LABEL.fullmatch(_key(table, column) or ""):
+        if (column in identifiers or _holds_text(table, column)) and not _LABEL.fullmatch(_column_key(table, column)):
             places = match_names(names or [], [cells[column] for _, cells in lines], path)
             if places is not None:
                 lines, identifiers = [lines[place] for place in places], [*identifiers, column]
@@ -89,7 +89,7 @@ def read_label_table(path: Path, names: list[str] | None = None) -> np.ndarray:
     if not (columns := sorted(set(range(table.width)).difference(identifiers))):
         columns = [table.width - 1]
         notify(f"{_title(table, columns[0])} of {path.name} is read as the labels, though it seems to name the rows")
-    columns = [column for column in columns if _LABEL.fullmatch(_key(table, column) or "")] or columns
+    columns = [column for column in columns if _LABEL.fullmatch(_column_key(table, column))] or columns
     textual = any(_holds_text(table, column) for column in columns)
     rows: list[list[str | float]] = []
     for line, cells in lines:
@@ -156,7 +156,7 @@ def _numbers(table: Table, cells: list[str]) -> np.ndarray:
 
 def _number(table: Table, cell: str) -> float:
     try:
-        value = float(cell) if cell.isdecimal() else table.number(cell)
+        value = table.number(cell)
     except ValueError:
         raise InputError(f"has '{cell}' where a number belongs") from None
     if math.isnan(value):
@@ -170,8 +170,8 @@ def _label(table: Table, cell: str, textual: bool) -> str | float:
     return cell.strip() if textual else _number(table, cell)
 
 
-def _key(table: Table, column: int) -> str | None:
-    return re.sub(r"[\s_:.-]", "", table.header[column].lower()) if table.header else None
+def _column_key(table: Table, column: int) -> str:
+    return re.sub(r"[\s_:.-]", "", table.header[column].lower()) if table.header else ""
 
 
 def _title(table: Table, column: int) -> str:
@@ -189,10 +189,8 @@ def _values(table: Table, column: int) -> np.ndarray:
     """The numbers in a column of the sample."""
     values = []
     for cells in table.sample:
-        try:
+        with suppress(InputError):
             values.append(_number(table, cells[column]))
-        except InputError:
-            continue
     return np.array(values)
 
 
@@ -206,7 +204,7 @@ def _identifiers(table: Table) -> list[int]:
     found = [
         column
         for column in range(table.width)
-        if (table.header and _IDENTIFIER.fullmatch(_key(table, column) or ""))
+        if (table.header and _IDENTIFIER.fullmatch(_column_key(table, column)))
         or not any(cells[column].strip() for cells in table.sample)
     ]
     first = min(set(range(table.width)).difference(found), default=0)
@@ -219,7 +217,7 @@ def _identifiers(table: Table) -> list[int]:
 
 def _check_order(table: Table, features: list[int], path: Path) -> None:
     """Sorting by name puts pixel10 before pixel2."""
-    parts = [re.fullmatch(r"(\D*)(\d{1,18})", _key(table, column) or "") for column in features]
+    parts = [re.fullmatch(r"(\D*)(\d{1,18})", _column_key(table, column)) for column in features]
     numbers = [int(part[2]) for part in parts if part]
     if len(numbers) == len(features) and len({part[1] for part in parts if part}) == 1 and numbers != sorted(numbers):
         notify(f"the numbered columns of {path.name} are out of order, and go to the model as they stand")
@@ -243,7 +241,7 @@ def _chosen_label(table: Table, choice: str, path: Path) -> int | None:
 
 def _find_label(table: Table, columns: list[int], path: Path, needed: bool) -> int | None:
     """The label's column where the file leaves no doubt, or None where it has none."""
-    keys = {column: _key(table, column) or "" for column in columns}
+    keys = {column: _column_key(table, column) for column in columns}
     named = [column for column in columns if _LABEL.fullmatch(keys[column])]
     # Beside x and z, y is a coordinate.
     if not named and "z" not in keys.values():
@@ -255,16 +253,18 @@ def _find_label(table: Table, columns: list[int], path: Path, needed: bool) -> i
     ends = list(dict.fromkeys((columns[0], columns[-1])))
     if not named and not any(_holds_text(table, column) for column in ends) and is_picture_size(len(columns)):
         return None
-    doubtful = named or [column for column in ends if _could_be_label(table, column) and not _in_series(keys, column)]
+    possible = named or [
+        column for column in ends if _could_be_label(table, column) and not _is_numbered_name(keys, column)
+    ]
     if not named:
-        evident = _evident_labels(table, columns, doubtful)
+        evident = _evident_labels(table, columns, possible)
         if len(evident) == 1:
             notify(f"{_title(table, evident[0])} of {path.name} is read as the label; --label-column chooses another")
             return evident[0]
-    if not doubtful:
+    if not possible:
         return None
     raise InputError(
-        f"it is not clear whether {' or '.join(_title(table, column) for column in doubtful)} of {path} is the label; "
+        f"it is not clear whether {' or '.join(_title(table, column) for column in possible)} of {path} is the label; "
         "pass --label-column with a name, a position from 0, first, last or none"
     )
 
@@ -290,7 +290,7 @@ def _could_be_label(table: Table, column: int) -> bool:
     return len(values) > 0 and (set(values) == {-1, 1} or bool(are_class_numbers(values).all()))
 
 
-def _in_series(keys: dict[int, str], column: int) -> bool:
+def _is_numbered_name(keys: dict[int, str], column: int) -> bool:
     """Whether a column is named like others but for a number, as pixel0 is."""
     stems = {other: re.sub(r"\d+", "#", key) for other, key in keys.items()}
     stem = stems[column]

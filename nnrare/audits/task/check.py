@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import bdtr
@@ -22,10 +21,8 @@ from nnrare.audits.task.sample import (
 from nnrare.audits.task.scaling import better_scaling
 from nnrare.datasets.dataset import Dataset
 from nnrare.datasets.preprocessing import Normalization
+from nnrare.networks import Network
 from nnrare.support.errors import InputError
-
-if TYPE_CHECKING:
-    from nnrare.networks import Network
 
 # A few inputs show that a model is guessing only if one with this accuracy would hardly ever do so badly on them.
 _FAIR_ACCURACY = 0.8
@@ -53,7 +50,7 @@ class CleanAccuracy:
 
 
 def check_preprocessing(
-    network: "Network",
+    network: Network,
     dataset: Dataset,
     *,
     clip: tuple[float, float] | None = None,
@@ -72,59 +69,61 @@ def check_preprocessing(
             f"the data spans {least:.4g}..{most:.4g}, beyond --clip {clip[0]:g},{clip[1]:g}; "
             "clipping comes before --normalize, so give it in the data's units"
         )
-    finding, grave = _diagnose(sample)
+    finding, doubtful = _diagnose(sample)
     found = [finding] if finding else []
-    return CleanAccuracy(float(sample.right.mean()), len(sample), warnings + found, found if grave else [])
+    return CleanAccuracy(float(sample.right.mean()), len(sample), warnings + found, found if doubtful else [])
 
 
 def _diagnose(sample: Sample) -> tuple[str | None, bool]:
     """The best explanation of whatever is wrong, and whether it puts the task in doubt."""
-    misfit, regressor = _class_misfit(sample), lone_output_doubt(sample)
-    causes = [cause for cause in numbering_causes(sample) if misfit or sample.improves(cause.right)]
+    mismatch, regressor = _class_mismatch(sample), lone_output_doubt(sample)
+    causes = [cause for cause in numbering_causes(sample) if mismatch or sample.improves(cause.right)]
     causes += filter(None, [threshold_at_half(sample)])
-    # Where the classes do not fit, no scaling can mend it.
-    scaling = None if misfit else better_scaling(sample)
+    # Where the classes do not fit, no normalisation can help.
+    scaling = None if mismatch else better_scaling(sample)
     best = max([*causes, *filter(None, [scaling])], key=lambda cause: cause.right.mean(), default=None)
     if best is None and regressor:
         return regressor, True
-    if misfit:
-        unknown = "check that they belong together, and that the labels number classes and are no regressor's targets"
+    if mismatch:
+        advice = "check that they belong together, and that the labels number classes and are no regressor's targets"
         if sample.dataset.class_names:
-            unknown = "give the model's own class numbers as the labels, or as the folders' names"
-        return f"{misfit}; {best.text if best else unknown}", True
+            advice = "give the model's own class numbers as the labels, or as the folders' names"
+        return f"{mismatch}; {best.text if best else advice}", True
     if best:
         slight = best is scaling and best.right.mean() - sample.right.mean() < _SLIGHT_GAIN
         return best.text, bool(regressor) or not slight
-    return _guessing(sample)
+    return _near_chance_warning(sample)
 
 
-def _class_misfit(sample: Sample) -> str | None:
+def _class_mismatch(sample: Sample) -> str | None:
     dataset, classes = sample.dataset, sample.network.classes
     if (names := dataset.class_names) and len(names) != classes:
         return f"the data names {len(names):,} class{'es' * (len(names) > 1)}, but the model has {classes:,}"
     # Labels cost nothing to read, so a costly model does not limit how many are seen.
     labels = [dataset.label(index) or 0 for index in dataset.spread(MOST_INPUTS)]
-    if stray := [label for label in labels if not 0 <= label < classes]:
-        return f"the data has the label {max(stray)}, but the model has only {classes} classes, 0 to {classes - 1}"
+    if outside := [label for label in labels if not 0 <= label < classes]:
+        return f"the data has the label {max(outside)}, but the model has only {classes} classes, 0 to {classes - 1}"
     return None
 
 
-def _guessing(sample: Sample) -> tuple[str | None, bool]:
-    """A warning if accuracy is near chance, and whether luck alone could explain it."""
+def _near_chance_warning(sample: Sample) -> tuple[str | None, bool]:
+    """A warning if accuracy is near chance, and whether chance agreement alone could explain it."""
     count, accuracy = len(sample), sample.right.mean()
     labels, counts = np.unique(sample.labels, return_counts=True)
     given, answered = counts / count, (sample.highest == labels[:, None]).mean(axis=1)
     # Cohen's agreement by chance, for answers that ignore the inputs, with Fleiss's variance.
-    luck = given @ answered
-    variance = max(luck + luck**2 - (given * answered) @ (given + answered), 0) / count
-    lucky = accuracy - luck <= CLEAR_ERRORS * math.sqrt(variance) or math.isclose(accuracy, luck)
+    expected = given @ answered
+    variance = max(expected + expected**2 - (given * answered) @ (given + answered), 0) / count
+    by_chance = accuracy - expected <= CLEAR_ERRORS * math.sqrt(variance) or math.isclose(accuracy, expected)
     if sample.near_chance:
         chance = sample.chance
         enough = count >= FEWEST_INPUTS or bdtr(sample.right.sum(), count, _FAIR_ACCURACY) < CLEAR_CHANCE
     else:
         # Where one class is common, answering it every time already scores well.
-        chance = luck
-        enough = lucky and count - counts.max() >= FEWEST_INPUTS and accuracy < luck + NEAR_CHANCE * (1 - luck)
+        chance = expected
+        enough = (
+            by_chance and count - counts.max() >= FEWEST_INPUTS and accuracy < expected + NEAR_CHANCE * (1 - expected)
+        )
     if not enough:
         return None, False
     constant = f", and gives class {sample.highest[0]} for all" * (len(set(sample.highest)) == 1)
@@ -132,5 +131,5 @@ def _guessing(sample: Sample) -> tuple[str | None, bool]:
         f"the model gets {accuracy:.0%} of {count} clean inputs right, where chance is {chance:.2g}{constant}; "
         "no usual renumbering or normalisation mends that, so check that the model, its weights, the preprocessing "
         "and the labels belong together",
-        lucky,
+        by_chance,
     )

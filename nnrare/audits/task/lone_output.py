@@ -1,14 +1,10 @@
 """A model with one output is read as a logit, with its threshold at 0. A regressor looks just the same."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from torch import Tensor
 
 from nnrare.audits.task.sample import Cause, Sample, clearly_better
-
-if TYPE_CHECKING:
-    from nnrare.networks import Network
+from nnrare.networks import Network
 
 # The odds that a larger logit stands for overflow float32, so no training loss asks for one.
 _LARGEST_LOGIT = 88.0
@@ -16,7 +12,7 @@ _LARGEST_LOGIT = 88.0
 _NEAR_LABEL = 0.25
 
 
-def logit_doubt(network: "Network", scores: Tensor) -> str | None:
+def logit_doubt(network: Network, scores: Tensor) -> str | None:
     """A warning if the model has a lone output that cannot be a logit, going by one input's clean scores or margins."""
     size = float(scores.detach().abs().max()) if network.bare_output else 0.0
     return _warning(f"lies {size:.4g} from its threshold of 0") if size > _LARGEST_LOGIT else None
@@ -30,14 +26,14 @@ def lone_output_doubt(sample: Sample) -> str | None:
     low, high = f"{outputs.min():.4g}", f"{outputs.max():.4g}"
     seen = f"is {low}" if low == high else f"spans {low} to {high}"
     seen += f" on {len(outputs):,} clean input{'s' * (len(outputs) > 1)}"
-    modest = np.median(np.abs(outputs)) <= _LARGEST_LOGIT
+    logit_sized = np.median(np.abs(outputs)) <= _LARGEST_LOGIT
     if outputs.min() <= 0 < outputs.max():
-        # Labels that do not match such outputs are found with those of any other model.
-        vouched = labelled or modest
+        # If the labels do not match such outputs, the checks that every model gets will find that.
+        is_logit = labelled or logit_sized
     else:
-        vouched = labelled and modest and sample.right.all()
+        is_logit = labelled and logit_sized and sample.right.all()
         seen += ", never crossing its threshold of 0"
-    if vouched:
+    if is_logit:
         return None
     return _warning(seen, "" if labelled else "give labelled data of both classes, or ")
 

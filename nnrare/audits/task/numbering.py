@@ -52,7 +52,7 @@ def _gap(sample: Sample) -> Cause | None:
     if abs(step) != 1:
         return None
     moved = sample.highest == labels + step
-    # The hits among the labels before each place, as they are and after moving.
+    # The right answers among the labels below each class number, as they are and after the shift.
     unmoved_before, moved_before = (
         np.cumsum(np.bincount(labels[hits] + 1, minlength=len(names) + 1)) for hits in (sample.right, moved)
     )

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -14,15 +13,13 @@ from torch import Tensor
 
 from nnrare.datasets.dataset import Dataset
 from nnrare.datasets.preprocessing import Normalization, flat_normalization
+from nnrare.networks import Network
 from nnrare.support.errors import InputError
-
-if TYPE_CHECKING:
-    from nnrare.networks import Network
 
 #: About half a second of one core, for the accuracy, and as much again for all the other normalisations.
 MULTIPLY_ADDS = 1e10
 FEWEST_INPUTS, MOST_INPUTS = 8, 2000
-#: A difference is clear at this many standard errors, or where luck gives it with less than this chance.
+#: A difference is clear at this many standard errors, or with a p-value under this.
 CLEAR_ERRORS, CLEAR_CHANCE = 3.0, 0.002
 #: Accuracy is near chance when it has covered less than this share of the way from chance to perfect.
 NEAR_CHANCE = 0.2
@@ -45,7 +42,7 @@ class Sample:
         span: the least and the greatest value before clipping.
     """
 
-    network: "Network"
+    network: Network
     dataset: Dataset
     x: Tensor
     labels: np.ndarray
@@ -70,22 +67,22 @@ class Sample:
         return not well_above(self.right, self.chance)
 
     def beats_one_answer(self, right: np.ndarray) -> bool:
-        """Whether these hits on the first inputs are well above those of a model that gives one class for all.
+        """Whether accuracy on the first inputs is well above that of a model that always gives one class.
 
-        Inputs that swamp a model make it do that, which can beat a poor score without being right.
+        Badly scaled inputs make a model do that, which can beat a poor accuracy without being right.
         """
         commonest = np.unique(self.labels[: len(right)], return_counts=True)[1].max() / len(right)
         return commonest < 1 and well_above(right, max(self.chance, commonest))
 
     def improves(self, right: np.ndarray) -> bool:
-        """Whether these hits, after some change, are better than the present ones by more than luck."""
+        """Whether a change, after which these inputs are right, raises the accuracy significantly."""
         # A handful of inputs is too few for the sign test, but can still rule out guessing.
         no_guess = self.near_chance and bdtrc(right.sum() - 1, len(right), self.chance) < CLEAR_CHANCE
         return no_guess or clearly_better(right, self.right)
 
 
 def draw_sample(
-    network: "Network", dataset: Dataset, clip: tuple[float, float] | None, normalize: Normalization | None
+    network: Network, dataset: Dataset, clip: tuple[float, float] | None, normalize: Normalization | None
 ) -> Sample | None:
     """As many inputs as the model's cost allows; None if there is no usable one."""
     affordable = int(MULTIPLY_ADDS / (network.cost + _READING_COST * math.prod(dataset.shape)))
@@ -105,7 +102,7 @@ def draw_sample(
         return torch.stack([rows, *ends, scores[:, -1]]).numpy()
 
     batches = torch.arange(len(x), device="cpu").split(network.batch_size)
-    answers = [part for rows in batches for part in _where_possible(answer, rows)]
+    answers = [part for rows in batches for part in _skipping_errors(answer, rows)]
     if not answers:
         return None
     *whole_numbers, last_scores = np.concatenate(answers, axis=1)
@@ -115,12 +112,12 @@ def draw_sample(
     return Sample(network, dataset, x[kept], labels, highest, lowest, last_scores, span)
 
 
-def _where_possible(answer: Callable[[Tensor], np.ndarray], rows: Tensor) -> list[np.ndarray]:
+def _skipping_errors(answer: Callable[[Tensor], np.ndarray], rows: Tensor) -> list[np.ndarray]:
     """The answers without the inputs that the model raises an error on. Their own audits will report it."""
     try:
         return [answer(rows)]
     except Exception:
-        return [part for half in rows.chunk(2) for part in _where_possible(answer, half)] if len(rows) > 1 else []
+        return [part for half in rows.chunk(2) for part in _skipping_errors(answer, half)] if len(rows) > 1 else []
 
 
 def well_above(right: np.ndarray, chance: float) -> bool:
@@ -128,7 +125,7 @@ def well_above(right: np.ndarray, chance: float) -> bool:
 
 
 def clearly_better(right: np.ndarray, before: np.ndarray) -> bool:
-    """A sign test on two sets of hits."""
+    """A sign test on which inputs are right, after a change and before it."""
     wins, losses = int((right & ~before).sum()), int((before & ~right).sum())
     return wins - losses > max(CLEAR_ERRORS * math.sqrt(wins + losses), _CLEAR_GAIN * len(right))
 

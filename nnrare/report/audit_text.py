@@ -38,7 +38,7 @@ def describe_gate(results: Results) -> str:
     outcome, sentence = phrases.gate_outcome(results)
     lines = [f"Gate {outcome.upper()}. {sentence}"]
     if doubts := results.header.doubts:
-        # Every input is in the way, and for this one reason.
+        # Every input blocks the gate for this one reason, so none is listed.
         return "\n".join([*lines, *(f"The cause: {plain(doubt)}." for doubt in doubts)])
     for verdict in results.verdicts:
         lines.append(f"{plain(verdict.noise)}: {phrases.verdict_text(verdict, gate)}")

@@ -4,17 +4,14 @@ import math
 import re
 from collections import Counter
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 from scipy.stats import binom
 
 from nnrare.core.result import scientific
 from nnrare.stats.weights import safe_log
+from nnrare.study.comparison import Comparison
+from nnrare.study.comparison_scores import Score
 from nnrare.support.text import plain, table
-
-if TYPE_CHECKING:
-    from nnrare.study.comparison import Comparison
-    from nnrare.study.comparison_scores import Score
 
 # A method's coverage is remarked on when honest intervals would miss so often with at most this chance.
 _POOR_COVERAGE_CHANCE = 0.002
@@ -25,13 +22,13 @@ _LEGEND = (
 )
 
 
-def heading(comparison: "Comparison") -> str:
+def heading(comparison: Comparison) -> str:
     unit, amount = comparison.budget
     size = f"{amount:g}" if unit == "seconds" else f"{int(amount):,}"
     return f"{plain(comparison.title)}: {comparison.replications} runs of each method, {size} {unit} a run"
 
 
-def describe_comparison(comparison: "Comparison") -> str:
+def describe_comparison(comparison: Comparison) -> str:
     reference = comparison.reference
     stated = f"{scientific(math.log(reference.probability), 5)} ({reference.source})" if reference else "none"
     blocks = [f"{heading(comparison)}\nreference: {stated}"]
@@ -39,14 +36,14 @@ def describe_comparison(comparison: "Comparison") -> str:
         biased = {found.method for found in comparison.disagreements if found.other is None}
         blocks += [
             _table([_spread_cells(score) for score in comparison.scores]),
-            _table([_merit_cells(score, score.method in biased) for score in comparison.scores]),
+            _table([_error_and_cost_cells(score, score.method in biased) for score in comparison.scores]),
             "\n".join(_LEGEND),
         ]
     blocks.append("\n".join(f"{kind:<15} {plain(text)}" for kind, text in findings(comparison)))
     return "\n\n".join(filter(None, blocks))
 
 
-def findings(comparison: "Comparison") -> list[tuple[str, str]]:
+def findings(comparison: Comparison) -> list[tuple[str, str]]:
     """What the tables show, each with its kind."""
     found = [("disagreement", text) for text in _disagreements(comparison)]
     if not found and sum(score.spread.mean > 0 for score in comparison.scores) + bool(comparison.reference) > 1:
@@ -65,7 +62,7 @@ def findings(comparison: "Comparison") -> list[tuple[str, str]]:
     return found + [("note", note) for note in comparison.notes]
 
 
-def _disagreements(comparison: "Comparison") -> list[str]:
+def _disagreements(comparison: Comparison) -> list[str]:
     """Pairs are left out where the reference has already shown which of the two is wrong."""
     wrong = {found.method for found in comparison.disagreements if found.other is None}
     return [
@@ -75,14 +72,14 @@ def _disagreements(comparison: "Comparison") -> list[str]:
     ]
 
 
-def _usual_warning(score: "Score") -> str | None:
+def _usual_warning(score: Score) -> str | None:
     """An example of the commonest first warning among the flagged runs."""
     warnings = [run.warnings[0] for run in score.runs if run.status == "unreliable" and run.warnings]
     kinds = [re.sub(r"[\d.,]+", "", warning) for warning in warnings]
     return warnings[kinds.index(Counter(kinds).most_common(1)[0][0])] if warnings else None
 
 
-def _spread_cells(score: "Score") -> dict[str, str]:
+def _spread_cells(score: Score) -> dict[str, str]:
     spread = score.spread
     values = {
         "mean": spread.mean,
@@ -95,7 +92,7 @@ def _spread_cells(score: "Score") -> dict[str, str]:
     return {"method": score.method, **cells, "zeros": f"{spread.zeros:.0%}"}
 
 
-def _merit_cells(score: "Score", biased: bool) -> dict[str, str]:
+def _error_and_cost_cells(score: Score, biased: bool) -> dict[str, str]:
     def gain(value: float) -> str:
         text = f"{value:.2g}" if not 10 <= value < 1e4 else f"{value:,.0f}"
         return f"({text})" if biased else text

@@ -1,11 +1,10 @@
 """A comparison as CSV, as JSON, and as a figure."""
 
 import csv
-import io
 import json
 import textwrap
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import IO
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,13 +13,11 @@ from matplotlib.ticker import NullFormatter
 from nnrare.report.canvas import BLUE, FIGURE_SUFFIXES, RED, canvas
 from nnrare.report.comparison import heading
 from nnrare.stats.normal import two_sided
+from nnrare.study.comparison import Comparison
 from nnrare.study.export import inert
 from nnrare.study.overwriting import require_no_input
 from nnrare.support.errors import InputError
 from nnrare.support.writing import replacing
-
-if TYPE_CHECKING:
-    from nnrare.study.comparison import Comparison
 
 # The figure shows estimates down to this share of the reference; lower ones, and zeros, sit on its edge.
 _LOWEST_SHOWN = 1e-3
@@ -36,29 +33,29 @@ def check_destination(path: Path) -> None:
         raise InputError(f"cannot tell what to write to {path}; end its name in {', '.join(suffixes)}")
 
 
-def save_comparison(comparison: "Comparison", path: Path) -> None:
+def save_comparison(comparison: Comparison, path: Path) -> None:
     check_destination(path)
     require_no_input(path, [], "the comparison")
     suffix = path.suffix.lower()
     if suffix in FIGURE_SUFFIXES:
         return _save_figure(comparison, path)
-    text = _as_csv(comparison) if suffix == ".csv" else json.dumps(comparison.to_dict(), allow_nan=False) + "\n"
     with replacing(path) as file:
-        file.write(text)
+        if suffix == ".csv":
+            _write_csv(comparison, file)
+        else:
+            file.write(json.dumps(comparison.to_dict(), allow_nan=False) + "\n")
 
 
-def _as_csv(comparison: "Comparison") -> str:
+def _write_csv(comparison: Comparison, file: IO[str]) -> None:
     shared = {"reference": comparison.reference and comparison.reference.probability, "problem": comparison.title}
     rows = [{**row, **shared, "not_applicable": None} for row in comparison.rows()]
     rows += [{"method": name, **shared, "not_applicable": reason} for name, reason in comparison.refusals.items()]
-    text = io.StringIO()
-    writer = csv.DictWriter(text, list(rows[0]))
+    writer = csv.DictWriter(file, list(rows[0]))
     writer.writeheader()
     writer.writerows({name: inert(cell) for name, cell in row.items()} for row in rows)
-    return text.getvalue()
 
 
-def _save_figure(comparison: "Comparison", path: Path) -> None:
+def _save_figure(comparison: Comparison, path: Path) -> None:
     if not comparison.scores:
         raise InputError("there is nothing to plot, since none of the methods applies; choose others")
     names = [score.method for score in comparison.scores]
@@ -70,7 +67,7 @@ def _save_figure(comparison: "Comparison", path: Path) -> None:
         left.figure.legend(loc="outside lower center", ncols=4, fontsize=8, frameon=False)
 
 
-def draw_runs(axes: Axes, comparison: "Comparison") -> None:
+def draw_runs(axes: Axes, comparison: Comparison) -> None:
     """Every run's estimate as a dot, one method to a line."""
     scores = comparison.scores
     values = np.array([[run.probability for run in score.runs] for score in scores])
@@ -89,8 +86,8 @@ def draw_runs(axes: Axes, comparison: "Comparison") -> None:
             axes.plot(np.maximum(values, edge)[chosen], places[chosen], marker, color=colour, markersize=4, label=label)
     if comparison.reference:
         axes.axvline(centre, color="black", linestyle="--", linewidth=1, label="reference")
-        reach = two_sided(scores[0].runs[0].confidence) * comparison.reference.error
-        axes.axvspan(max(centre - reach, edge), centre + reach, color="black", alpha=0.1, linewidth=0)
+        half_width = two_sided(scores[0].runs[0].confidence) * comparison.reference.error
+        axes.axvspan(max(centre - half_width, edge), centre + half_width, color="black", alpha=0.1, linewidth=0)
     axes.set_yticks(range(len(scores)), [score.method for score in scores], fontsize=9, parse_math=False)
     axes.set(xlabel="estimate", ylim=(len(scores) - 0.5, -0.5))
     if values.max() > _WIDEST_LINEAR * edge:
@@ -100,7 +97,7 @@ def draw_runs(axes: Axes, comparison: "Comparison") -> None:
         axes.ticklabel_format(axis="x", scilimits=(-2, 2), useOffset=False)
 
 
-def _draw_errors(axes: Axes, comparison: "Comparison") -> None:
+def _draw_errors(axes: Axes, comparison: Comparison) -> None:
     scores = comparison.scores
     if comparison.reference:
         errors, label = [score.error or 0.0 for score in scores], "root mean square relative error"

@@ -64,7 +64,7 @@ def _finding(results: Results, summary: Summary) -> str:
 
 
 def _spread(summary: Summary) -> str:
-    """What a mean hides."""
+    """How many inputs are wrong without noise, and the worst of the rest. A mean shows neither."""
     wrong = f"Of the {counted(summary.count)}, {len(summary.wrong):,} {'is' if len(summary.wrong) == 1 else 'are'}"
     worst = next((row for row in summary.worst if row.known and row.log_probability > -math.inf), None)
     rest = f" The worst of the rest, {phrases.input_title(worst)}, fails {how_often(worst)}." if worst else ""

@@ -50,28 +50,25 @@ def render(results: Results) -> str:
     summaries = [results.summary(noise) for noise in results.noises]
     single = len(results.indices) == 1
     script = (_TEMPLATES / "table.js").read_text(encoding="utf-8")
-    return (
-        _environment()
-        .get_template("input.html" if single else "dataset.html")
-        .render(
-            results=results,
-            header=results.header,
-            summaries=summaries,
-            headline=headline(results, summaries),
-            pictured=_pictured(results) if single else None,
-            table=sorted((_table_row(row, results) for row in results), key=lambda cells: -cells[-1]),
-            page_rows=_PAGE_ROWS,
-            warnings=_commonest_warnings(results),
-            meanings={**STATUS_MEANINGS, "error": "the input could not be audited, and nothing is known of it"},
-            standings=sorted({row.standing for row in results}, key=STANDINGS.index),
-            script=script,
-            script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
-            phrases=phrases,
-            plots=plots,
-            text=text,
-            panels=panels,
-            telling_features=telling_features,
-        )
+    template = _environment().get_template("input.html" if single else "dataset.html")
+    return template.render(
+        results=results,
+        header=results.header,
+        summaries=summaries,
+        headline=headline(results, summaries),
+        pictured=_row_to_picture(results) if single else None,
+        table=sorted((_table_row(row, results) for row in results), key=lambda cells: -cells[-1]),
+        page_rows=_PAGE_ROWS,
+        warnings=_commonest_warnings(results),
+        meanings={**STATUS_MEANINGS, "error": "the input could not be audited, and nothing is known of it"},
+        standings=sorted({row.standing for row in results}, key=STANDINGS.index),
+        script=script,
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        phrases=phrases,
+        plots=plots,
+        text=text,
+        panels=panels,
+        telling_features=telling_features,
     )
 
 
@@ -89,7 +86,7 @@ def _environment() -> jinja2.Environment:
     return environment
 
 
-def _pictured(results: Results) -> Row | None:
+def _row_to_picture(results: Results) -> Row | None:
     """Of one input's rows, the one with the rarest failure that was seen, where the pattern stands out best."""
     rows = [row for row in results if results.pictures(row)]
     seen = [row for row in rows if row.log_probability > -math.inf]

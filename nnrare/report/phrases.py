@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from nnrare.core import Estimate
 from nnrare.core.result import scientific
+from nnrare.datasets.notices import listed
 from nnrare.report.text import class_name, one_in
 from nnrare.study.gate import Gate, Verdict
 from nnrare.study.header import Header
@@ -91,8 +92,7 @@ def accuracy_text(header: Header) -> str | None:
 
 
 def first_few(rows: Sequence[Row], most: int) -> str:
-    rest = f" and {len(rows) - most:,} more" if len(rows) > most else ""
-    return ", ".join(str(row.index) for row in rows[:most]) + rest
+    return listed([row.index for row in rows], most)
 
 
 def riskiest_classes(summary: Summary) -> list[ClassFigures]:

@@ -24,7 +24,7 @@ __all__ = ["plot_classes", "plot_input", "plot_noise", "plot_risk"]
 
 _BLUE, _PALE, _AMBER, _RED, _GREY = "#27598f", "#a9c3e0", "#d99a1f", "#b3372f", "#66707a"
 _HALF_PAGE = (4.6, 3.2)
-# Nothing rarer than this matters more than anything else that is rarer, so it all shares a histogram's first bar.
+# Differences among probabilities this small do not matter, so they all share a histogram's first bar.
 _RAREST_DECADE = -24
 # The colours of the class-to-class view span this many decades below its largest cell.
 _COLOUR_DECADES = 9

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,29 +12,33 @@ from nnrare.report.text import facts
 from nnrare.stats.gpd import FEWEST_EXCESSES, TailFit
 from nnrare.stats.normal import two_sided
 from nnrare.stats.peaks import fits_along, mean_residuals, threshold_leaving
+from nnrare.study.tails import Tail
 from nnrare.support.arrays import Array
 from nnrare.support.errors import InputError
 from nnrare.support.text import headed
 
-if TYPE_CHECKING:
-    from nnrare.study.tails import Tail
-
 # The plots try this many thresholds, down to one with this many times the fit's exceedances.
 _THRESHOLDS = 30
-_DEPTH = 30
+_EXCEEDANCE_FACTOR = 30
 # The tail is drawn down to this far under one over the sample size.
 _LOWEST_DRAWN = 1e-6
 _DOTS = 300
 
 
-def describe_tail(tail: "Tail") -> str:
+def describe_tail(tail: Tail) -> str:
     rows = [("values", f"{len(tail.values):,}, the largest {tail.values.max():.6g}")]
     if fit := tail.fit:
-        reach = two_sided(tail.confidence) * fit.shape_error
-        kind = "heavy" if fit.shape > reach else "light" if fit.shape < -reach else "not told apart from exponential"
+        half_width = two_sided(tail.confidence) * fit.shape_error
+        kind = (
+            "heavy"
+            if fit.shape > half_width
+            else "light"
+            if fit.shape < -half_width
+            else "not told apart from exponential"
+        )
         rows += [
             ("threshold", f"{fit.threshold:.6g}, with {fit.exceedances:,} values above it"),
-            ("shape", f"{fit.shape:.3f} ± {reach:.3f}  ({kind})"),
+            ("shape", f"{fit.shape:.3f} ± {half_width:.3f}  ({kind})"),
             ("scale", f"{fit.scale:.4g}"),
         ]
     blocks = [rows + [("warning", warning) for warning in tail.warnings]]
@@ -45,7 +48,7 @@ def describe_tail(tail: "Tail") -> str:
     return "\n\n".join(map(headed, blocks))
 
 
-def save_tail_figure(tail: "Tail", path: Path) -> None:
+def save_tail_figure(tail: Tail, path: Path) -> None:
     if tail.fit is None:
         raise InputError(f"there is nothing to plot, since {tail.warnings[0]}")
     with canvas(path, (4.2, 3.8, 3.8), 3.4) as (first, second, third):
@@ -98,16 +101,16 @@ def draw_stability(axes: Axes, values: Array, fit: TailFit, confidence: float) -
 
 def _thresholds(values: Array, fit: TailFit) -> tuple[Array, Array]:
     """The largest values, and rising thresholds among them."""
-    most = max(min(_DEPTH * fit.exceedances, len(values) // 2), fit.exceedances)
+    most = max(min(_EXCEEDANCE_FACTOR * fit.exceedances, len(values) // 2), fit.exceedances)
     top = np.sort(values)[::-1][: most + 1]
     sizes = np.geomspace(FEWEST_EXCESSES, most, _THRESHOLDS)
     thresholds = np.unique([fit.threshold, *(threshold_leaving(top, math.ceil(size)) for size in sizes)])
     return top, thresholds[thresholds < top[0]]
 
 
-def _band(axes: Axes, thresholds: Array, middle: Array, reach: Array, fit: TailFit) -> None:
+def _band(axes: Axes, thresholds: Array, middle: Array, half_width: Array, fit: TailFit) -> None:
     axes.plot(thresholds, middle, ".-", color="black", markersize=3, linewidth=0.8)
-    axes.fill_between(thresholds, middle - reach, middle + reach, color="black", alpha=0.1, linewidth=0)
+    axes.fill_between(thresholds, middle - half_width, middle + half_width, color="black", alpha=0.1, linewidth=0)
     axes.axvline(fit.threshold, color=BLUE, linestyle=":", label="threshold used")
     axes.set(xlabel="threshold")
     axes.legend(fontsize=8)

@@ -2,11 +2,10 @@
 
 import math
 import platform
-import warnings
 from collections import Counter
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -22,6 +21,7 @@ from nnrare.audits.task.check import check_preprocessing
 from nnrare.core import Progress, Settings
 from nnrare.core.settings import DEFAULT_RTOL, make_settings
 from nnrare.datasets import Dataset, flat_normalization
+from nnrare.datasets.notices import notify
 from nnrare.estimators import Estimator, parse_method
 from nnrare.networks import prepare
 from nnrare.perturbations import as_perturbation
@@ -35,7 +35,7 @@ from nnrare.study.overwriting import require_no_input
 from nnrare.study.results import Results
 from nnrare.study.rows import Row
 from nnrare.study.selection import Selection, select, selection_text
-from nnrare.support.errors import InputError, NnrareWarning
+from nnrare.support.errors import InputError
 from nnrare.support.text import RESULTS_STAGE
 
 # A method that has refused this many inputs and served none does not suit the model or the noise.
@@ -91,7 +91,7 @@ def audit_dataset(
         paths=paths,
     )
     for warning in audit.accuracy.warnings:
-        warnings.warn(warning, NnrareWarning, stacklevel=2)
+        notify(warning)
     return audit.run(out=out, progress=progress)
 
 
@@ -207,8 +207,8 @@ class Audit:
                 row = row.doubted()
                 record = row.to_dict()
             refusals[row.noise] += outcome.refused
-            hopeless = row.noise not in served and refusals[row.noise] >= min(_REFUSALS, len(self.indices))
-            if row.error and (single or hopeless):
+            unsuitable = row.noise not in served and refusals[row.noise] >= min(_REFUSALS, len(self.indices))
+            if row.error and (single or unsuitable):
                 raise InputError(row.error)
             if not row.error:
                 served.add(row.noise)
@@ -228,12 +228,31 @@ class Audit:
             inner = progress if len(self.indices) == 1 else None
             outcomes = audit_inputs(self.network, self.plan, tasks, inner)
         else:
-            outcomes = self.place.on_workers(self.model, self.data.shape, self.plan, tasks, len(pending), client, kind)
+            outcomes = self._on_workers(tasks, len(pending), client, kind)
         with closing(outcomes):
             for outcome in outcomes:
                 yield from (*unreadable, outcome)
                 unreadable.clear()
         yield from unreadable
+
+    def _on_workers(
+        self, tasks: Iterator[Task], count: int, client: Any, kind: str
+    ) -> Generator[TaskResult, None, None]:
+        """The outcomes of up to `count` tasks, from the scheduler's `client` or else from new local workers."""
+        from nnrare.study.cluster.connection import local_cluster
+        from nnrare.study.cluster.dispatch import dispatch
+
+        plan, place = self.plan, self.place
+        # Each kind of device has its own random numbers, so all workers use one kind. On an accelerator the setting
+        # stays "auto", so that a worker can still turn to its CPU.
+        if kind == "cpu":
+            plan = replace(plan, settings=replace(plan.settings, device=kind))
+        with ExitStack() as stack:
+            if place.workers:
+                gpus = torch.cuda.device_count() if kind == "cuda" and ":" not in str(plan.settings.device) else 0
+                client = stack.enter_context(local_cluster(min(place.workers, count), gpus, place.start_method))
+            load = self.model.loader(shared_files=place.scheduler is None)
+            yield from dispatch(client, load, self.data.shape, plan, place.threads, tasks, count)
 
     def _tasks(self, pending: dict[int, tuple[str, ...]], unreadable: list[TaskResult]) -> Iterator[Task]:
         for index, noises in pending.items():

@@ -1,7 +1,7 @@
 """Audit one input at each noise level. The same code runs in this process and on a worker."""
 
 import time
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Generator, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -69,26 +69,22 @@ class TaskResult:
 def audit_inputs(
     network: Network, plan: AuditPlan, tasks: Iterable[Task], progress: Progress | None = None
 ) -> Generator[TaskResult, None, None]:
+    """One outcome for each noise level of each task. Whatever goes wrong with an input is an outcome too."""
     for task in tasks:
-        yield from _audit_input(network, plan, task, progress)
-
-
-def _audit_input(network: Network, plan: AuditPlan, task: Task, progress: Progress | None) -> Iterator[TaskResult]:
-    """One outcome for each of the task's noise levels. Whatever goes wrong with this input is an outcome too."""
-    audited = None
-    for noise in task.noises:
-        try:
-            started = time.perf_counter()
-            audited = audited or AuditedInput(
-                network, torch.tensor(task.x), label=task.label, clip=plan.clip, normalize=plan.normalize
-            )
-            estimate = replace(_estimate(audited, plan, task.index, noise, progress, started), index=task.index)
-            outcome = TaskResult(estimate.to_dict(), Pictures.of(task.x, estimate.examples).to_dict())
-        except Exception as error:
-            message = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {cause(error)}"
-            record = error_record(task.index, noise, task.label, plan.estimator.name, message)
-            outcome = TaskResult(record, refused=isinstance(error, NotApplicable))
-        yield outcome
+        audited = None
+        for noise in task.noises:
+            try:
+                started = time.perf_counter()
+                audited = audited or AuditedInput(
+                    network, torch.tensor(task.x), label=task.label, clip=plan.clip, normalize=plan.normalize
+                )
+                estimate = replace(_estimate(audited, plan, task.index, noise, progress, started), index=task.index)
+                outcome = TaskResult(estimate.to_dict(), Pictures.of(task.x, estimate.examples).to_dict())
+            except Exception as error:
+                message = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {cause(error)}"
+                record = error_record(task.index, noise, task.label, plan.estimator.name, message)
+                outcome = TaskResult(record, refused=isinstance(error, NotApplicable))
+            yield outcome
 
 
 def failed(plan: AuditPlan, index: int, label: int | None, noises: tuple[str, ...], message: str) -> list[TaskResult]:
@@ -102,6 +98,5 @@ def _estimate(
     problem, key = pose(audited, plan.noises[noise], plan.settings.max_seconds), (index, noise)
     if plan.gate is None:
         return solve(problem, plan.estimator, plan.settings, key=key, progress=progress, started=started)
-    return estimate_for_gate(
-        problem, SharedBudget(plan.estimator, plan.settings, started, progress), plan.gate, plan.inputs, key
-    )
+    budget = SharedBudget(plan.estimator, plan.settings, started, progress)
+    return estimate_for_gate(problem, budget, plan.gate, plan.inputs, key)

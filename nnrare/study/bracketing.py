@@ -10,7 +10,7 @@ from nnrare.core import Estimate
 # This many estimates that settle nothing mean that the method or its budget cannot do better.
 _MOST_UNSETTLED = 6
 # The bracket is sought within this factor of the start, either way.
-_REACH = 1e6
+_SEARCH_FACTOR = 1e6
 # The range of the rtol that an estimate is asked for.
 _LOOSEST, _TIGHTEST = 0.5, 0.005
 
@@ -50,14 +50,14 @@ class ScaleBracket:
         # Each step outwards is as long as all the steps before it, and at most a factor of 10.
         smallest, largest = min(self.probes), max(self.probes)
         factor = min(max(largest / smallest, 2), 10)
-        if self.high == math.inf and largest < self.start * _REACH:
+        if self.high == math.inf and largest < self.start * _SEARCH_FACTOR:
             return largest * factor, _LOOSEST
-        if self.low == 0 and smallest > self.start / _REACH and not self._lost_sight(smallest):
+        if self.low == 0 and smallest > self.start / _SEARCH_FACTOR and not self._saw_no_failure(smallest):
             return smallest / factor, _LOOSEST
         inside = self.unsettled
         if len(inside) >= _MOST_UNSETTLED:
             return None
-        if (line := self._line()) and all(self._usable(scale) for scale in inside):
+        if (line := self._fitted_line()) and all(self._usable(scale) for scale in inside):
             # Probes on either side of the expected crossing close the bracket; one on it would settle nothing.
             crossing, slope = line
             offset = max(0.9 * self.rtol, math.log(self.high / self.low) / 8)
@@ -68,14 +68,14 @@ class ScaleBracket:
         span, start = max(spans, default=(0.0, 0.0))
         return (start * math.exp(span / 2), _LOOSEST) if span > self.rtol / 4 else None
 
-    def _lost_sight(self, scale: float) -> bool:
+    def _saw_no_failure(self, scale: float) -> bool:
         """The method saw no failure here and still could not bound the risk, so less noise will go no better."""
         return self.probes[scale].probability == 0 and self.probes[scale].status != "unreliable"
 
     def _usable(self, scale: float) -> bool:
         return self.probes[scale].status != "unreliable" and self.probes[scale].log_interval[0] > -math.inf
 
-    def _line(self) -> tuple[float, float] | None:
+    def _fitted_line(self) -> tuple[float, float] | None:
         """The crossing and the slope of a log-log line through the bracket's estimates, if it crosses inside."""
         scales = [scale for scale in self.probes if self.low <= scale <= self.high and self._usable(scale)]
         if len(scales) < 2 or self.low == 0 or self.high == math.inf:
@@ -91,7 +91,7 @@ class ScaleBracket:
     def crossing(self) -> float | None:
         if self.low == 0 or self.high == math.inf:
             return None
-        return line[0] if (line := self._line()) else math.sqrt(self.low * self.high)
+        return line[0] if (line := self._fitted_line()) else math.sqrt(self.low * self.high)
 
     def warnings(self) -> list[str]:
         if self.narrow:
@@ -101,6 +101,6 @@ class ScaleBracket:
         found = [f"{doubted} estimates inside the interval were unreliable, and settled nothing"] if doubted else []
         if self.low == 0:
             return [*found, f"no scale was shown to be under the limit; {remedy}"]
-        if self.low >= self.start * _REACH:
+        if self.low >= self.start * _SEARCH_FACTOR:
             return [*found, f"the input stayed under the limit at every scale tried, up to {self.low:.3g}"]
         return [*found, f"the search ended before ±{100 * self.rtol:g}% was reached; {remedy}"]

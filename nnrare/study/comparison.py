@@ -129,10 +129,12 @@ def compare(
     estimators = _estimators(methods)
     common = Settings(seed=seed, device=device or ("cpu" if isinstance(target, Problem) else "auto"))
     budget, settings = _budget(replace(common, scout=scout), evaluations, seconds, samples)
-    fresh = _maker(target, x, noise, common.device, settings.max_seconds, label=label, clip=clip, normalize=normalize)
-    truth, notes = _reference(fresh(), reference, common, progress)
+    new_problem = _problem_factory(
+        target, x, noise, common.device, settings.max_seconds, label=label, clip=clip, normalize=normalize
+    )
+    truth, notes = _reference(new_problem(), reference, common, progress)
     timing = replace(common, samples=_TIMING_SAMPLES, max_seconds=_TIMING_SECONDS, scout=False)
-    timings = [solve(fresh(), parse_method("crude"), timing, key=("timing",)) for _ in range(_TIMINGS)]
+    timings = [solve(new_problem(), parse_method("crude"), timing, key=("timing",)) for _ in range(_TIMINGS)]
     crude_seconds = min(run.seconds / max(run.samples, 1) for run in timings)
 
     scores, refusals = [], {}
@@ -141,7 +143,7 @@ def compare(
         try:
             for replicate in range(replications):
                 started = time.perf_counter()
-                runs.append(solve(fresh(), estimator, settings, key=(name, replicate), started=started))
+                runs.append(solve(new_problem(), estimator, settings, key=(name, replicate), started=started))
                 if progress:
                     progress(name, replicate + 1, replications)
         except NotApplicable as error:
@@ -201,7 +203,7 @@ def _budget(
     return ("evaluations", evaluations), replace(settings, max_evaluations=evaluations)
 
 
-def _maker(
+def _problem_factory(
     target: Any, x: Any, noise: Any, device: str, seconds: float | None, **options: Any
 ) -> Callable[[], Problem]:
     """A source of the problem with no search done yet, so that each run pays for its own."""

@@ -92,8 +92,8 @@ class Score:
         spread = Spread.of(values)
         evaluations, seconds = np.mean([(run.evaluations, run.seconds) for run in runs], 0).tolist()
         truth = reference.probability if reference else spread.mean
-        # How many crude samples would have this variance.
-        worth = truth / spread.deviation * (1 - truth) / spread.deviation if spread.deviation else None
+        # The crude sample size that would give this variance.
+        crude_size = truth / spread.deviation * (1 - truth) / spread.deviation if spread.deviation else None
         inside = np.array([reference.is_inside(run) for run in runs]) if reference else None
         return cls(
             method=method,
@@ -106,19 +106,19 @@ class Score:
             silent_misses=None if inside is None else float((~inside & ~flagged).mean()),
             evaluations=evaluations,
             seconds=seconds,
-            gain=_finite(worth and worth / max(evaluations, 1)),
-            gain_in_time=_finite(worth and worth * crude_seconds / seconds),
+            gain=_finite(crude_size and crude_size / max(evaluations, 1)),
+            gain_in_time=_finite(crude_size and crude_size * crude_seconds / seconds),
         )
 
     @property
     def standard_error(self) -> float:
         """Of the mean. A few rare hits understate it, so it is never less than guaranteed intervals imply."""
-        reaches = [
+        errors = [
             (run.interval[1] - run.interval[0]) / (2 * two_sided(run.confidence))
             for run in self.runs
             if run.status == "guaranteed"
         ]
-        implied = float(np.median(reaches)) if reaches and self.spread.zeros else 0.0
+        implied = float(np.median(errors)) if errors and self.spread.zeros else 0.0
         return max(self.spread.deviation, implied) / math.sqrt(len(self.runs))
 
 
@@ -141,13 +141,14 @@ def disagreements(scores: Sequence[Score], reference: Reference | None) -> list[
     if reference:
         means.append((None, reference.probability, reference.error, math.inf))
     pairs, found = list(itertools.combinations(means, 2)), []
-    for (name, mean, error, freedom), (other, other_mean, other_error, other_freedom) in pairs:
+    for (name, mean, error, df), (other, other_mean, other_error, other_df) in pairs:
         gap, both = abs(mean - other_mean), math.hypot(error, other_error)
         if name is None or gap <= _NEGLIGIBLE * max(mean, other_mean):
             continue
-        looseness = (error / both) ** 4 / freedom + (other_error / both) ** 4 / other_freedom if both else 0.0
-        chance = 2 * stdtr(1 / looseness if looseness else math.inf, -gap / both) if both else 0.0
-        if chance < _FALSE_ALARM / len(pairs):
+        # One over the Welch-Satterthwaite degrees of freedom.
+        inverse_df = (error / both) ** 4 / df + (other_error / both) ** 4 / other_df if both else 0.0
+        p_value = 2 * stdtr(1 / inverse_df if inverse_df else math.inf, -gap / both) if both else 0.0
+        if p_value < _FALSE_ALARM / len(pairs):
             found.append(Disagreement(name, other, mean / other_mean))
     return found
 

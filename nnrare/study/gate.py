@@ -88,9 +88,9 @@ def estimate_for_gate(
         # The budget may cut a stage short, and then the one before says more.
         if best is None or estimate.status == "unreliable" or _width(estimate) <= _width(best):
             best = estimate
-        # A bare bound, or an interval far wider than was asked for, will be no better at a tighter rtol.
-        bare = estimate.log_probability == -math.inf
-        fell_short = bare or (stage > 0 and estimate.relative_half_width > 2 * (rtol or math.inf))
+        # An upper bound alone, or an interval far wider than was asked for, will be no better at a tighter rtol.
+        bound_only = estimate.log_probability == -math.inf
+        fell_short = bound_only or (stage > 0 and estimate.relative_half_width > 2 * (rtol or math.inf))
         if fell_short or budget.exhausted or _settled(estimate, gate, inputs, negligible, budget.estimator):
             break
     assert best is not None

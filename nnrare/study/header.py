@@ -8,7 +8,7 @@ from nnrare.study.gate import Gate
 from nnrare.study.selection import select
 
 FORMAT = 1
-# Headers from before the field `doubts` tell of one only in a warning that holds one of these.
+# Older headers have no field `doubts`. In them, a warning with one of these phrases is a doubt.
 _DOUBTING_WORDS = ("the labels less one", "but the model has only", "where chance is")
 
 
@@ -72,16 +72,16 @@ class Header:
             return "another model"
         if self.data["sha256"] != other.data["sha256"]:
             return "other data"
-        mine, theirs = self._decisive(), other._decisive()
+        mine, theirs = self._result_settings(), other._result_settings()
         name = next((name for name in {**mine, **theirs} if mine.get(name) != theirs.get(name)), None)
         return name and f"{name.replace('_', '-')} {_text(mine.get(name))}, not {_text(theirs.get(name))}"
 
-    def _decisive(self) -> dict[str, Any]:
-        decisive = {"nnrare": self.version, "noise": sorted(self.noises), **self.settings}
+    def _result_settings(self) -> dict[str, Any]:
+        settings = {"nnrare": self.version, "noise": sorted(self.noises), **self.settings}
         if gate := self.gate:
-            decisive |= {"fail_above": gate.limit, "gate_mean": gate.mean, "allow_share": gate.allow_share}
-            decisive |= {"exclude_wrong": gate.exclude_wrong, "index": self.inputs if gate.pools_inputs else None}
-        return decisive
+            settings |= {"fail_above": gate.limit, "gate_mean": gate.mean, "allow_share": gate.allow_share}
+            settings |= {"exclude_wrong": gate.exclude_wrong, "index": self.inputs if gate.pools_inputs else None}
+        return settings
 
 
 def _implied_doubts(header: Header) -> list[str]:

@@ -64,7 +64,7 @@ class Model:
         """
         if self.source is not None and shared_files:
             return partial(load_model, self.source, weights=self.weights, trust=self.trust)
-        return partial(_same, self.module)
+        return lambda: self.module
 
 
 def as_model(model: Any) -> Model:
@@ -113,7 +113,3 @@ def full_paths(names: Mapping[str, Any]) -> dict[str, str]:
 
 def _array(values: Any) -> np.ndarray:
     return values.detach().cpu().numpy() if isinstance(values, Tensor) else np.asarray(values)
-
-
-def _same(module: nn.Module) -> nn.Module:
-    return module

@@ -1,4 +1,4 @@
-"""No output may replace an input, under any name. Files are compared by identity, so links are seen through.
+"""No output may replace an input, under any name. Files are compared by identity, so links count as their targets.
 
 Nothing here runs the user's code, since the names may come from a result file. Torch is imported only when needed.
 """
@@ -38,14 +38,14 @@ def require_no_input(path: Path, inputs: Inputs, writer: str = "this", *, resume
         start = start_of(path) if path.is_file() else b""
     if start.startswith(RESULT_SIGNATURE) and not resumed:
         raise InputError(f"{writer} would overwrite the result file {path}; choose another path")
-    foreign = bool(start) and not (start.startswith(RESULT_SIGNATURE) or _OWN_OUTPUT.match(start))
+    other_content = bool(start) and not (start.startswith(RESULT_SIGNATURE) or _OWN_OUTPUT.match(start))
     for role, name in inputs:
         named = Path(os.path.expanduser(name))
         if same_file(path, named):
             raise InputError(f"{writer} would overwrite {path}, which is also {role}; choose another path")
         if role == "--data" and _would_be_read(path, named):
             raise InputError(f"{writer} would put {path} where it is read as part of {role}; choose another folder")
-        if foreign and _is_part(path, role, name):
+        if other_content and _belongs_to_input(path, role, name):
             raise InputError(f"{writer} would overwrite {path}, which belongs to {role}; choose another path")
     # This covers the bundled files, and inputs whose names are not known, such as those of a module in memory.
     if path.is_file() and (kind := _kind_of_input(path, b"" if resumed else start)):
@@ -69,17 +69,17 @@ def _would_be_read(path: Path, data: Path) -> bool:
         idx = _IDX_NAME.search(each.name)
         if idx and same_file(each.parent, data.parent):
             return True
-        if (idx or each.suffix.lower() in image_suffixes()) and _holds(data, each.parent):
+        if (idx or each.suffix.lower() in image_suffixes()) and _contains(data, each.parent):
             return True
     return False
 
 
-def _is_part(path: Path, role: str, name: str) -> bool:
+def _belongs_to_input(path: Path, role: str, name: str) -> bool:
     from nnrare.networks.formats import user_code
     from nnrare.networks.loading import model_files
 
     if role not in ("MODEL", "--weights", "--problem"):
-        return _holds(Path(os.path.expanduser(name)), path)
+        return _contains(Path(os.path.expanduser(name)), path)
     if (reference := user_code.parse(name)) is None:
         return any(same_file(path, file) for file in model_files(name))
     # Code may load weights or settings for itself, by name.
@@ -87,7 +87,7 @@ def _is_part(path: Path, role: str, name: str) -> bool:
     with suppress(OSError):
         if source.is_file() and re.search(rb"[\"'/]%b[\"']" % re.escape(os.fsencode(path.name)), source.read_bytes()):
             return True
-    # Under its own name, or through a symbolic link, code shows by its suffix.
+    # Only a hard link can hide the .py suffix by which `_kind_of_input` knows code.
     if path.stat().st_nlink == 1:
         return False
     places = [reference.file.parent if reference.file else Path.cwd()]
@@ -95,24 +95,24 @@ def _is_part(path: Path, role: str, name: str) -> bool:
         # For a top-level name, this imports nothing.
         if not reference.file and (spec := importlib.util.find_spec(reference.module.partition(".")[0])):
             places += map(Path, spec.submodule_search_locations or [spec.origin or ""])
-    return any(same_file(path, file) for place in places for file in _within(place) if file.suffix == ".py")
+    return any(same_file(path, file) for place in places for file in _walk(place) if file.suffix == ".py")
 
 
-def _holds(folder: Path, wanted: Path) -> bool:
+def _contains(folder: Path, wanted: Path) -> bool:
     """Whether this file or folder lies in the folder, or is linked from it."""
     if not (os.path.isdir(folder) and os.path.exists(wanted)):
         return False
     if Path(os.path.realpath(wanted)).is_relative_to(os.path.realpath(folder)):
         return True
     identity = wanted.stat()
-    for each in _within(folder):
+    for each in _walk(folder):
         with suppress(OSError):
             if os.path.samestat(each.stat(), identity):
                 return True
     return False
 
 
-def _within(top: Path) -> Iterator[Path]:
+def _walk(top: Path) -> Iterator[Path]:
     """This path and everything beneath it. Links are followed, but never twice to one folder."""
     yield top
     visited = set()

@@ -47,7 +47,7 @@ class Pictures:
     def influence(self) -> np.ndarray | None:
         """The offset that best shows which elements matter.
 
-        That is the mean failure, unless it averages so few draws that it is mostly noise, which its length betrays.
+        That is the mean failure, unless it averages so few draws that it is mostly noise, as a large norm shows.
         """
         if self.mean is None or self.nearest is None or not self.nearest.any():
             return self.nearest if self.mean is None else self.mean

@@ -25,7 +25,7 @@ from nnrare.support.errors import InputError
 FORMAT = 1
 # Exceedances count as clustered when independent values would sit side by side so often with at most this chance.
 _CLUSTERING_CHANCE = 1e-4
-# Codes in the lower half only add to the count of values, which hardly matters while they are under this share.
+# Missing-value codes below the median only add to the count of values, which hardly matters under this share.
 _HARMLESS_SHARE = 0.05
 
 
@@ -87,19 +87,19 @@ def fit_tail(
     peaks.add(sample)
     try:
         fit = peaks.fit()
-        warnings = _dependence(sample, fit)
+        warnings = _clustering_warnings(sample, fit)
     except NoFit as error:
         fit, warnings = None, (f"no tail was fitted: {error}",)
     estimates = {level: extrapolate(peaks, level, int((sample >= level).sum()), confidence) for level in heights}
     if codes:
-        warning, middle = _suspicion(codes), np.median(sample)
+        warning, middle = _codes_warning(codes), np.median(sample)
         harmless = sum(code.count for code in codes) < _HARMLESS_SHARE * len(sample)
         mark = Estimate.warned if harmless and all(sign * code.value < middle for code in codes) else Estimate.doubted
         warnings, estimates = (*warnings, warning), {level: mark(each, warning) for level, each in estimates.items()}
     return Tail(sample, fit, estimates, warnings, confidence)
 
 
-def _suspicion(codes: list[Code]) -> str:
+def _codes_warning(codes: list[Code]) -> str:
     named = " and ".join(
         f"{code.value:.10g} ({f'{code.count:,} times' if code.count > 1 else 'once'})" for code in codes
     )
@@ -109,7 +109,7 @@ def _suspicion(codes: list[Code]) -> str:
     )
 
 
-def _dependence(values: Array, fit: TailFit) -> tuple[str, ...]:
+def _clustering_warnings(values: Array, fit: TailFit) -> tuple[str, ...]:
     steps, above = np.diff(values), values > fit.threshold
     pairs, expected = int((above[1:] & above[:-1]).sum()), fit.exceedances**2 / len(values)
     is_sorted = (steps >= 0).all() or (steps <= 0).all()

@@ -181,19 +181,16 @@ def find_tolerance(
         warning = "the input is wrong without noise, so it tolerates none"
         return Tolerance(scale=0.0, interval=(0.0, 0.0), status="guaranteed", warnings=(warning,), **facts)
     bracket = ScaleBracket(limit, family.start, settings.rtol or DEFAULT_RTOL)
-    budget, error = (
-        SharedBudget(estimator, settings, started or time.perf_counter()),
-        (1 - settings.confidence) / _PROBES,
-    )
+    budget = SharedBudget(estimator, settings, started or time.perf_counter())
+    error = (1 - settings.confidence) / _PROBES
     for number in range(_PROBES):
         if budget.exhausted or not (step := bracket.next_step()):
             break
         scale, rtol = step
         law = family.at(scale)
         key = (index, law.spec, "tolerance", number)
-        bracket.add(
-            scale, budget.probe(pose(audited, law, settings.max_seconds), key, rtol=rtol, error=error, limit=limit)
-        )
+        problem = pose(audited, law, settings.max_seconds)
+        bracket.add(scale, budget.probe(problem, key, rtol=rtol, error=error, limit=limit))
         if progress:
             progress("scales tried", number + 1, None)
     statuses = [bracket.probes[end].status for end in (bracket.low, bracket.high) if end in bracket.probes]

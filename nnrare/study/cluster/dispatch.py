@@ -71,14 +71,14 @@ def dispatch(
         raise _cluster_error(error) from error
     finally:
         with suppress(Exception):
-            dispatcher.cancel()
+            client.cancel(list(dispatcher.running))
             client.unregister_worker_plugin(name)
 
 
 class _Dispatcher:
     def __init__(self, client: Client, job_name: str) -> None:
         self._client, self._job_name = client, job_name
-        self._running: dict[Future, list[Task]] = {}
+        self.running: dict[Future, list[Task]] = {}
         self._finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
         self._lost: list[Task] = []
         self._seconds, self._timed = 0.0, 0
@@ -86,12 +86,12 @@ class _Dispatcher:
     def run(self, tasks: Iterator[Task], left: int) -> Iterator[TaskResult]:
         while True:
             room = _CHUNKS_A_THREAD * max(sum(self._client.nthreads().values()), 1)
-            while len(self._running) < room and (chunk := list(islice(tasks, self._chunk_size(left, room)))):
+            while len(self.running) < room and (chunk := list(islice(tasks, self._chunk_size(left, room)))):
                 future = self._client.submit(audit_chunk, self._job_name, pickle.dumps(chunk), pure=False)
-                self._running[future] = chunk
+                self.running[future] = chunk
                 future.add_done_callback(self._finished.put)
                 left -= len(chunk)
-            if not self._running:
+            if not self.running:
                 return
             with suppress(queue.Empty):
                 yield from self._collect(self._finished.get(timeout=_POLL_SECONDS))
@@ -100,16 +100,13 @@ class _Dispatcher:
         lost, self._lost = self._lost, []
         return lost
 
-    def cancel(self) -> None:
-        self._client.cancel(list(self._running))
-
     def _chunk_size(self, left: int, room: int) -> int:
         """Chunks shrink towards the end, so that the workers finish together."""
         by_time = _CHUNK_SECONDS * self._timed / self._seconds if self._seconds else 1
         return max(math.floor(min(by_time, left / (2 * room), _LARGEST_CHUNK)), 1)
 
     def _collect(self, future: Future) -> list[TaskResult]:
-        chunk = self._running.pop(future)
+        chunk = self.running.pop(future)
         try:
             outcomes, seconds = pickle.loads(future.result())
         except KilledWorker:

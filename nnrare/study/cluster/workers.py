@@ -1,14 +1,7 @@
-"""Where an audit's work is done. Dask is imported only when a cluster is used."""
+"""Where an audit's work is done."""
 
-from collections.abc import Generator, Iterator
-from contextlib import ExitStack
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
-import torch
-
-from nnrare.study.auditor import AuditPlan, Task, TaskResult
-from nnrare.study.origins import Model
 from nnrare.support.checks import whole
 from nnrare.support.counts import MOST_WORKERS
 from nnrare.support.errors import InputError
@@ -37,31 +30,3 @@ class Workers:
     @property
     def here(self) -> bool:
         return self.workers is None and self.scheduler is None
-
-    def on_workers(
-        self,
-        model: Model,
-        shape: tuple[int, ...],
-        plan: AuditPlan,
-        tasks: Iterator[Task],
-        count: int,
-        client: Any,
-        kind: str,
-    ) -> Generator[TaskResult, None, None]:
-        """The outcomes of up to `count` tasks, from the scheduler's `client` or else from new local workers.
-
-        Args:
-            kind: the kind of device that `auto` stands for. Each has its own random numbers, so all workers use one.
-        """
-        from nnrare.study.cluster.connection import local_cluster
-        from nnrare.study.cluster.dispatch import dispatch
-
-        # On an accelerator it stays "auto", so that a worker can still turn to its CPU.
-        if kind == "cpu":
-            plan = replace(plan, settings=replace(plan.settings, device=kind))
-        with ExitStack() as stack:
-            if self.workers:
-                gpus = torch.cuda.device_count() if kind == "cuda" and ":" not in str(plan.settings.device) else 0
-                client = stack.enter_context(local_cluster(min(self.workers, count), gpus, self.start_method))
-            load = model.loader(shared_files=self.scheduler is None)
-            yield from dispatch(client, load, shape, plan, self.threads, tasks, count)

@@ -5,7 +5,6 @@ audit can grow, and files from separate jobs can be joined with `cat`.
 """
 
 import json
-import warnings
 import zlib
 from collections.abc import Iterator
 from contextlib import suppress
@@ -13,6 +12,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
+from nnrare.datasets.notices import notify
 from nnrare.study.files.schema import HEADER, RESULT, matches
 from nnrare.study.header import FORMAT, Header
 from nnrare.study.overwriting import RESULT_SIGNATURE
@@ -20,10 +20,9 @@ from nnrare.study.pictures import Pictures
 from nnrare.study.results import Results
 from nnrare.study.rows import Row
 from nnrare.study.selection import selection_text
-from nnrare.support.errors import InputError, NnrareWarning
+from nnrare.support.errors import InputError
 
-# How nnrare starts each kind of line. Inside a JSON string the quotes would be escaped, so no user's text holds these.
-_SIGNATURE = RESULT_SIGNATURE
+# How a result's line starts. Inside a JSON string quotes are escaped, so no user's text holds this or a header's start.
 _RESULT_START = b'{"index":'
 # Files that are easily taken for result files, by how they start.
 _LOOKALIKES = {
@@ -56,14 +55,16 @@ def read_results(path: str | Path) -> Results:
 def read_header(file: BinaryIO, path: Path) -> Header | None:
     """The file's header, with the inputs of all its headers; None if the file is empty or holds just a torn one."""
     file.seek(0)
-    start = file.read(len(_SIGNATURE))
-    if not _SIGNATURE.startswith(start):
+    start = file.read(len(RESULT_SIGNATURE))
+    if not RESULT_SIGNATURE.startswith(start):
         kind = next((f" (it is {kind})" for sign, kind in _LOOKALIKES.items() if start.startswith(sign)), "")
         raise InputError(
             f"{path} is not an nnrare result file{kind}; name a file as audit --out wrote it, or a new one"
         )
     headers = (
-        _parse_header(line, path) for _, line in _lines(file) if line.startswith(_SIGNATURE) and not _is_torn(line)
+        _parse_header(line, path)
+        for _, line in _lines(file)
+        if line.startswith(RESULT_SIGNATURE) and not _is_torn(line)
     )
     if (first := next(headers, None)) is None:
         if any(not _is_torn(line) for _, line in _lines(file)):
@@ -84,7 +85,7 @@ def read_rows(file: BinaryIO, path: Path, results: Results) -> int:
     for number, line in _lines(file):
         length, torn = length + len(line), 0
         try:
-            if line.strip() and (_is_torn(line) or not line.startswith(_SIGNATURE)):
+            if line.strip() and (_is_torn(line) or not line.startswith(RESULT_SIGNATURE)):
                 row, pictures = _parse_row(line)
                 if row.index in wanted:
                     results.add(row, pictures)
@@ -94,8 +95,7 @@ def read_rows(file: BinaryIO, path: Path, results: Results) -> int:
             else:
                 damaged.append(number)
     if damaged:
-        message = f"{len(damaged)} damaged line(s) in {path} are ignored, starting at line {damaged[0]}"
-        warnings.warn(message, NnrareWarning, stacklevel=2)
+        notify(f"{len(damaged)} damaged line(s) in {path} are ignored, starting at line {damaged[0]}")
     return length - torn
 
 
@@ -103,13 +103,13 @@ def _lines(file: BinaryIO) -> Iterator[tuple[int, bytes]]:
     """Each line and its number. Where `cat` has put a header after a torn line, the two come apart."""
     file.seek(0)
     for number, line in enumerate(file, 1):
-        before, *headers = line.split(_SIGNATURE)
-        yield from ((number, part) for part in (before, *(_SIGNATURE + header for header in headers)) if part)
+        before, *headers = line.split(RESULT_SIGNATURE)
+        yield from ((number, part) for part in (before, *(RESULT_SIGNATURE + header for header in headers)) if part)
 
 
 def _is_torn(line: bytes) -> bool:
-    """Whether this is the start of a single line of nnrare's. Nothing else is ever dropped from a file."""
-    ours = any(start.startswith(line[: len(start)]) for start in (_SIGNATURE, _RESULT_START))
+    """Whether this is one line of nnrare's whose writing was cut short. Nothing else is ever dropped from a file."""
+    ours = any(start.startswith(line[: len(start)]) for start in (RESULT_SIGNATURE, _RESULT_START))
     return ours and not line.endswith(b"\n") and _RESULT_START not in line[1:]
 
 

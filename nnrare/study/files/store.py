@@ -4,16 +4,16 @@ import json
 import os
 import sys
 import time
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
+from nnrare.datasets.notices import notify
 from nnrare.study.files.reading import read_header, read_rows
 from nnrare.study.header import Header
 from nnrare.study.results import Results
-from nnrare.support.errors import InputError, NnrareWarning, writing
+from nnrare.support.errors import InputError, writing
 
 # A killed process loses nothing that it wrote; only a power cut can, and then at most this much work.
 _SYNC_SECONDS = 5.0
@@ -84,8 +84,7 @@ def _require_same(stored: Header, header: Header, path: Path) -> None:
     changed = [name for name, value in header.environment.items() if stored.environment.get(name, value) != value]
     if changed:
         then = ", ".join(f"{name} {stored.environment[name]}" for name in changed)
-        message = f"{path} was begun with {then}, so its numbers may differ a little from a fresh run's"
-        warnings.warn(message, NnrareWarning, stacklevel=2)
+        notify(f"{path} was begun with {then}, so its numbers may differ a little from a fresh run's")
 
 
 def _lock(file: BinaryIO, path: Path) -> None:
@@ -104,5 +103,4 @@ def _lock(file: BinaryIO, path: Path) -> None:
     except (BlockingIOError, PermissionError):
         raise InputError(f"another run is writing {path}; wait for it, or choose another --out") from None
     except OSError as error:
-        message = f"{path} cannot be locked here ({error.strerror}), so take care that no other run writes to it"
-        warnings.warn(message, NnrareWarning, stacklevel=2)
+        notify(f"{path} cannot be locked here ({error.strerror}), so take care that no other run writes to it")

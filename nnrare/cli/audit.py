@@ -7,7 +7,7 @@ import click
 
 from nnrare.cli import options
 from nnrare.cli.console import console, say
-from nnrare.cli.outputs import csv_option, hand_over, writable
+from nnrare.cli.outputs import csv_option, output_results, writable
 from nnrare.cli.workers import preload_workers
 from nnrare.support.errors import GATE_NOT_MET, InputError
 
@@ -56,8 +56,8 @@ def command(**given: Any) -> int:
     """
     source = options.SourceOptions.among(given)
     outputs = {f"--{name}": given[name] for name in ("out", "csv", "report")}
-    out, csv, page = writable(outputs, source.files, resumed="--out")
-    with console() as talk:
+    out, csv, page = writable(outputs, source.files.items(), resumed="--out")
+    with console() as terminal:
         start_method = preload_workers() if given["workers"] and not given["scheduler"] else "spawn"
 
         from nnrare.perturbations import as_perturbation
@@ -83,17 +83,17 @@ def command(**given: Any) -> int:
                 paths=full_paths(source.files),
                 **{name: given[name] for name in ("index", "clip", "normalize", "method")},
             )
-            talk.warn(audit.accuracy.warnings)
+            terminal.warn(audit.accuracy.warnings)
             try:
-                results = audit.run(out=out, progress=talk.progress, notes=talk.notes, hashes=page is not None)
+                results = audit.run(out=out, progress=terminal.progress, notes=terminal.notes, hashes=page is not None)
             except KeyboardInterrupt:
                 if out:
                     say(f"nnrare: interrupted; the same command resumes from {out}")
                 raise
-        results.header = replace(results.header, notes=talk.notes)  # resuming may have added some
+        results.header = replace(results.header, notes=terminal.notes)  # resuming may have added some
         # The text repeats the warnings.
-        talk.release(warnings_too=given["as_json"])
-    hand_over(results, as_json=given["as_json"], csv=csv, page=page)
+        terminal.release(warnings_too=given["as_json"])
+    output_results(results, as_json=given["as_json"], csv=csv, page=page)
     return GATE_NOT_MET if results.passed is False else 0
 
 

@@ -15,6 +15,8 @@ from nnrare.cli.outputs import writable, write_each
 if TYPE_CHECKING:
     from nnrare.audits.task.check import CleanAccuracy
 
+_MODEL_OPTIONS = (*options.SourceOptions.__dataclass_fields__, "index", "noise", "clip", "normalize")
+
 
 @click.command()
 @options.source_options
@@ -42,21 +44,7 @@ if TYPE_CHECKING:
 @options.seed_option
 @click.option("--device", help="auto, cpu, cuda, cuda:N or mps.  [default: auto for a model, cpu for a problem]")
 @options.json_option
-def command(
-    problem: str | None,
-    methods: tuple[str, ...],
-    replications: int,
-    evaluations: int | None,
-    seconds: float | None,
-    samples: int | None,
-    reference: str | None,
-    no_scout: bool,
-    outs: tuple[Path, ...],
-    seed: int,
-    device: str | None,
-    as_json: bool,
-    **network: Any,
-) -> None:
+def command(problem: str | None, outs: tuple[Path, ...], as_json: bool, **given: Any) -> None:
     """Compare estimators on a MODEL or a problem, replicated, at equal cost.
 
     A named problem may stand in place of MODEL, as in: nnrare compare example-1. The commands problems and methods
@@ -66,9 +54,9 @@ def command(
     from nnrare.report.comparison_files import check_destination
     from nnrare.study.comparison import compare, without_sign_off
 
-    model, inputs = network["model"], list(options.SourceOptions.among(network).files.items())
+    model, inputs = given["model"], list(options.SourceOptions.among(given).files.items())
     if problem is None and model and is_named(model) and not Path(model).exists():
-        problem = network.pop("model")
+        problem = given.pop("model")
     if problem:
         # A named problem's options may be files, as in box:covariance=c.csv.
         inputs += [("--problem", problem), *(("the problem's file", name) for name in re.findall("=([^,]+)", problem))]
@@ -77,40 +65,34 @@ def command(
         check_destination(path)
     numbered = {"--out" + f" number {number}" * (len(paths) > 1): str(path) for number, path in enumerate(paths, 1)}
     writable(numbered, [(role, name.strip()) for role, name in inputs if name])
-    with console() as talk, blaming_user_code(problem or ""):
+    with console() as terminal, blaming_user_code(problem or ""):
         if problem is None:
-            posed, fit = _classifier(**network)
+            arguments, accuracy = _classifier(given)
         else:
-            _refuse_given(list(network))
-            posed = {"target": load_problem(problem), "title": problem}
-            fit = None
+            _refuse_given([name for name in given if name in _MODEL_OPTIONS])
+            arguments = {"target": load_problem(problem), "title": problem}
+            accuracy = None
         comparison = compare(
-            **posed,
-            methods=methods or None,
-            replications=replications,
-            evaluations=evaluations,
-            seconds=seconds,
-            samples=samples,
-            reference=_number_or_word(reference),
-            scout=not no_scout,
-            seed=seed,
-            device=device,
-            progress=talk.progress,
+            **arguments,
+            **{name: given[name] for name in ("replications", "evaluations", "seconds", "samples", "seed", "device")},
+            methods=given["methods"] or None,
+            reference=_number_or_word(given["reference"]),
+            scout=not given["no_scout"],
+            progress=terminal.progress,
         )
-    if fit:
-        comparison = replace(comparison, notes=(*comparison.notes, *fit.warnings))
-        comparison = without_sign_off(comparison, fit.doubts)
+    if accuracy:
+        comparison = replace(comparison, notes=(*comparison.notes, *accuracy.warnings))
+        comparison = without_sign_off(comparison, accuracy.doubts)
     show_answer(comparison, as_json)
     write_each((comparison.save, path) for path in paths)
 
 
-def _classifier(
-    index: int, noise: str, clip: Any, normalize: Any, **source: Any
-) -> tuple[dict[str, Any], "CleanAccuracy"]:
-    origin = options.SourceOptions(**source)
-    data, model = origin.load_data(), origin.load_model()
-    name = Path(origin.model).name if origin.model else "the bundled network"
-    posed = {
+def _classifier(given: dict[str, Any]) -> tuple[dict[str, Any], "CleanAccuracy"]:
+    index, noise, clip, normalize = given["index"], given["noise"], given["clip"], given["normalize"]
+    source = options.SourceOptions.among(given)
+    data, model = source.load_data(), source.load_model()
+    name = Path(source.model).name if source.model else "the bundled network"
+    arguments = {
         "target": model,
         "x": data.exact(index),
         "noise": noise,
@@ -119,7 +101,7 @@ def _classifier(
         "normalize": normalize,
         "title": f"{name}, input {index}, {noise}{', clipped' if clip else ''}",
     }
-    return posed, options.check_task(model, data, index, clip, normalize)
+    return arguments, options.check_task(model, data, index, clip, normalize)
 
 
 def _refuse_given(names: list[str]) -> None:

@@ -1,24 +1,25 @@
 """Standard output and error of a command: only the answer on one, and notes on the other once they matter."""
 
-import contextlib
 import ctypes
 import json
 import os
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import closing, contextmanager, redirect_stdout, suppress
 from typing import Any
 
 from tqdm import tqdm
 
 from nnrare.cli.blame import blaming_the_model
-from nnrare.cli.progress import progress_bar
 from nnrare.support.errors import NnrareWarning
 from nnrare.support.text import OVERALL_STAGES, plain
 
 # Bad input shows itself within this time, and its one line should stand alone.
 _HOLD_SECONDS = 1.0
+# Work that ends within this time shows no progress bar.
+_QUIET_SECONDS = 1.0
 # A log cannot show a bar, so it gets a line this often.
 _LOG_SECONDS = 30.0
 
@@ -30,10 +31,12 @@ class Console:
         notes: every announcement so far.
     """
 
-    def __init__(self, bar: Callable[[str, int, int | None], None]) -> None:
+    def __init__(self) -> None:
         self.notes: list[str] = []
         self._held: list[tuple[str, str]] = []
-        self._bar = bar
+        self._started = time.monotonic()
+        self._bar: tqdm | None = None
+        self._bar_stage: tuple[str, int | None] | None = None
         self._working_since: float | None = None
         self._logged: tuple[float, int] | None = None
 
@@ -49,9 +52,24 @@ class Console:
         self._working_since = self._working_since or time.monotonic()
         if self._held and time.monotonic() - self._working_since > _HOLD_SECONDS:
             self.release()
-        self._bar(stage, done, total)
+        if time.monotonic() - self._started >= _QUIET_SECONDS:
+            self._draw(stage, done, total)
         if stage in OVERALL_STAGES and total and not sys.stderr.isatty():
             self._log(stage, done, total)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def _draw(self, stage: str, done: int, total: int | None) -> None:
+        """One bar at a time, for the latest stage. It appears only on a terminal."""
+        if self._bar is None or self._bar_stage != (stage, total):
+            self.close()
+            self._bar_stage, large = (stage, total), (total or done) >= 10_000
+            self._bar = tqdm(
+                desc=stage, initial=done, total=total, leave=False, disable=None, unit="", unit_scale=large
+            )
+        self._bar.update(done - self._bar.n)
 
     def _log(self, stage: str, done: int, total: int) -> None:
         now = time.monotonic()
@@ -69,11 +87,10 @@ class Console:
                 say(f"nnrare: {kind}: {message}")
 
 
-@contextlib.contextmanager
+@contextmanager
 def console() -> Iterator[Console]:
     """Collect announcements, and send to standard error whatever a model, a library or a worker prints."""
-    with _output_diverted(), progress_bar() as bar, warnings.catch_warnings(), blaming_the_model():
-        collector = Console(bar)
+    with _output_diverted(), closing(Console()) as collector, warnings.catch_warnings(), blaming_the_model():
         warnings.simplefilter("always", NnrareWarning)
         warnings.showwarning = lambda message, *_, **__: collector.note(message)
         yield collector
@@ -108,7 +125,7 @@ def json_pieces(overview: Mapping[str, Any], results: Iterable[Mapping[str, Any]
     yield "]}"
 
 
-@contextlib.contextmanager
+@contextmanager
 def _output_diverted() -> Iterator[None]:
     # Compiled code and child processes write to the descriptor, and Python code to sys.stdout.
     original = sys.stdout
@@ -116,11 +133,11 @@ def _output_diverted() -> Iterator[None]:
     saved = os.dup(1)
     os.dup2(2, 1)
     try:
-        with contextlib.redirect_stdout(sys.stderr):
+        with redirect_stdout(sys.stderr):
             yield
     finally:
         original.flush()
-        with contextlib.suppress(OSError, TypeError, AttributeError):
+        with suppress(OSError, TypeError, AttributeError):
             ctypes.CDLL(None).fflush(None)  # C keeps a buffer of its own
         os.dup2(saved, 1)
         os.close(saved)

@@ -29,9 +29,9 @@ def command(problem: str, method: str, as_json: bool, **settings: Any) -> None:
     from nnrare.problems.loading import blaming_user_code, load_problem
     from nnrare.report.exact import describe_with_exact, exact_fields
 
-    with console() as talk:
-        posed = load_problem(problem)
+    with console() as terminal:
+        loaded = load_problem(problem)
         with blaming_user_code(problem):
-            result = estimate(posed, method=method, progress=talk.progress, **settings)
-    record = {"problem": problem, **result.to_dict(), **exact_fields(posed)}
-    show(json_pieces({"format": 1}, [record]) if as_json else [describe_with_exact(result, posed)])
+            result = estimate(loaded, method=method, progress=terminal.progress, **settings)
+    record = {"problem": problem, **result.to_dict(), **exact_fields(loaded)}
+    show(json_pieces({"format": 1}, [record]) if as_json else [describe_with_exact(result, loaded)])

@@ -114,13 +114,13 @@ def settings_among(given: dict[str, Any]) -> "Settings":
 class SourceOptions:
     """Where the model and the data come from."""
 
-    model: str | None = None
-    weights: str | None = None
-    trust: bool = False
-    data: str | None = None
-    labels: str | None = None
-    label_column: str | None = None
-    no_rescale: bool = False
+    model: str | None
+    weights: str | None
+    trust: bool
+    data: str | None
+    labels: str | None
+    label_column: str | None
+    no_rescale: bool
 
     @classmethod
     def among(cls, given: dict[str, Any]) -> "SourceOptions":
@@ -152,6 +152,6 @@ def check_task(model: "nn.Module", data: "Dataset", index: int, clip: Any, norma
     from nnrare.networks import prepare
 
     network = prepare(model, data.shape, "cpu", data.exact_dtype)
-    fit = check_preprocessing(network, data, clip=clip and checked_clip(clip), normalize=normalize)
-    fit.require_any_class([data.label(index)], network.classes)
-    return fit
+    accuracy = check_preprocessing(network, data, clip=clip and checked_clip(clip), normalize=normalize)
+    accuracy.require_any_class([data.label(index)], network.classes)
+    return accuracy

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import click
 
 from nnrare.cli.console import json_pieces, say, show
-from nnrare.study.overwriting import Inputs, require_no_input
+from nnrare.study.overwriting import require_no_input
 from nnrare.support.errors import InputError, writing
 
 if TYPE_CHECKING:
@@ -18,14 +18,14 @@ csv_option = click.option("--csv", metavar="FILE", help="Write the results as a 
 
 
 def writable(
-    outputs: Mapping[str, str | None], inputs: Mapping[str, str | None] | Inputs, *, resumed: str | None = None
+    outputs: Mapping[str, str | None], inputs: Iterable[tuple[str, str | None]], *, resumed: str | None = None
 ) -> list[Path | None]:
     """The path of each output option, once it is known that all can be written and that none is another's file.
 
     Args:
         resumed: the one option that may name an existing result file.
     """
-    taken = [(role, name) for role, name in (inputs.items() if isinstance(inputs, Mapping) else inputs) if name]
+    taken = [(role, name) for role, name in inputs if name]
     paths = [None if text is None else Path(os.path.expanduser(text)) for text in outputs.values()]
     for option, path in zip(outputs, paths, strict=True):
         if path is None:
@@ -41,7 +41,7 @@ def writable(
     return paths
 
 
-def hand_over(results: "Results", *, as_json: bool, csv: Path | None, page: Path | None) -> None:
+def output_results(results: "Results", *, as_json: bool, csv: Path | None, page: Path | None) -> None:
     from nnrare.report.audit_text import describe_audit, describe_gate
 
     show(json_pieces(results.overview(), results.records()) if as_json else [describe_audit(results)])

@@ -18,32 +18,15 @@ from nnrare.cli.console import console, show_answer
 @click.option("--solver", type=click.Choice(["tree", "cvxpy"]), default="tree", show_default=True)
 @click.option("--max-seconds", type=float, metavar="S", help="Stop then, and say how far the proof got.")
 @options.json_option
-def command(
-    index: int,
-    normalize: Any,
-    count: int,
-    ratio: float | None,
-    solver: str,
-    max_seconds: float | None,
-    as_json: bool,
-    **source: Any,
-) -> None:
+def command(index: int, as_json: bool, **given: Any) -> None:
     """List the dominating points of a dense ReLU MODEL: its nearest failures, each in a new direction."""
     from nnrare.api import dominating_points
 
-    origin = options.SourceOptions(**source)
-    with console() as talk:
-        data, model = origin.load_data(), origin.load_model()
-        fit = options.check_task(model, data, index, None, normalize)
-        found = dominating_points(
-            model,
-            data.exact(index),
-            label=data.label(index),
-            normalize=normalize,
-            count=count,
-            ratio=ratio,
-            solver=solver,
-            max_seconds=max_seconds,
-            progress=talk.progress,
-        )
-    show_answer(replace(found, warnings=(*found.warnings, *fit.warnings)), as_json)
+    source = options.SourceOptions.among(given)
+    search = {name: given[name] for name in ("normalize", "count", "ratio", "solver", "max_seconds")}
+    with console() as terminal:
+        data, model = source.load_data(), source.load_model()
+        accuracy = options.check_task(model, data, index, None, given["normalize"])
+        x, label = data.exact(index), data.label(index)
+        found = dominating_points(model, x, label=label, progress=terminal.progress, **search)
+    show_answer(replace(found, warnings=(*found.warnings, *accuracy.warnings)), as_json)

@@ -6,7 +6,7 @@ import click
 
 from nnrare.cli import options
 from nnrare.cli.console import console, say
-from nnrare.cli.outputs import csv_option, hand_over, writable
+from nnrare.cli.outputs import csv_option, output_results, writable
 
 
 @click.command()
@@ -26,6 +26,6 @@ def command(file: str, report: str | None, csv: str | None, as_json: bool) -> No
         if report is None and csv is None and not as_json:
             report = str(Path(file).with_suffix(".html"))
         table, page = writable({"--csv": csv, "--report": report}, results.sources)
-    hand_over(results, as_json=as_json, csv=table, page=page)
+    output_results(results, as_json=as_json, csv=table, page=page)
     if page:
         say(f"nnrare: wrote {page}")

@@ -1,5 +1,7 @@
 """nnrare tail"""
 
+from typing import Any
+
 import click
 
 from nnrare.cli import options
@@ -18,18 +20,7 @@ from nnrare.cli.outputs import writable
 @click.option("--confidence", type=float, default=0.95, show_default=True, help="Of the intervals.")
 @click.option("--plot", metavar="FIGURE.png", help="Save the fit, mean-residual and threshold-stability plots.")
 @options.json_option
-def command(
-    file: str,
-    levels: tuple[float, ...],
-    column: str | None,
-    negate: bool,
-    skip_missing: bool,
-    quantile: float | None,
-    threshold: float | None,
-    confidence: float,
-    plot: str | None,
-    as_json: bool,
-) -> None:
+def command(file: str, column: str | None, skip_missing: bool, plot: str | None, as_json: bool, **fitting: Any) -> None:
     """Fit the tail of any simulator's saved output.
 
     FILE is .npy, .npz or a text table, with one value for each independent run. The chance of reaching a --level is
@@ -38,12 +29,12 @@ def command(
     from nnrare.datasets.series import read_series
     from nnrare.study.tails import fit_tail
 
-    (figure,) = writable({"--plot": plot}, {"FILE": file})
+    (figure,) = writable({"--plot": plot}, [("FILE", file)])
     with console():
         values = read_series(file, column, skip_missing=skip_missing)
-        tail = fit_tail(values, levels, quantile=quantile, threshold=threshold, confidence=confidence, negate=negate)
+        tail = fit_tail(values, **fitting)
     show_answer(tail, as_json)
     if figure:
         tail.plot(figure)
-    if not levels and not as_json:
+    if not fitting["levels"] and not as_json:
         say("nnrare: add --level VALUE for the chance of reaching a value")

@@ -29,7 +29,7 @@ from nnrare.cli.console import console, json_pieces, show
 def command(**given: Any) -> None:
     """Find the largest noise scale at which MODEL misclassifies an input with probability under P."""
     source = options.SourceOptions.among(given)
-    with console() as talk:
+    with console() as terminal:
         from nnrare.audits.pipeline import checked_clip
         from nnrare.audits.task.check import check_preprocessing
         from nnrare.estimators import parse_method
@@ -47,16 +47,16 @@ def command(**given: Any) -> None:
         settings.check_batch(math.prod(data.shape))
         with fixed_threads(given["threads"]):
             network = prepare(source.load_model(), data.shape, settings.device, data.exact_dtype)
-            fit = check_preprocessing(network, data, **steps)
+            accuracy = check_preprocessing(network, data, **steps)
             for index in indices:
-                fit.require_any_class([data.label(index)], network.classes)
-            talk.warn(fit.warnings)
+                accuracy.require_any_class([data.label(index)], network.classes)
+            terminal.warn(accuracy.warnings)
             search = find_tolerances(
-                network, data, indices, families, limit, estimator, settings, progress=talk.progress, **steps
+                network, data, indices, families, limit, estimator, settings, progress=terminal.progress, **steps
             )
-            results = [found.doubted(*fit.doubts) for found in search]
+            results = [found.doubted(*accuracy.doubts) for found in search]
     if given["as_json"]:
-        shared = (*fit.warnings, *talk.notes)
+        shared = (*accuracy.warnings, *terminal.notes)
         records = ({**found.to_dict(), "warnings": list(dict.fromkeys(found.warnings + shared))} for found in results)
         show(json_pieces({"format": 1}, records))
     else:

@@ -12,7 +12,7 @@ def preload_workers() -> str:
     from multiprocessing import forkserver
 
     if threading.current_thread() is not threading.main_thread():
-        return "spawn"
+        return "spawn"  # only the main thread may set a signal handler
     forkserver.set_forkserver_preload(["nnrare.study.cluster.worker", "nnrare.study.audit", "nnrare.study.threads"])
     # The server and its workers inherit this, and so leave Ctrl-C to the command.
     handler = signal.signal(signal.SIGINT, signal.SIG_IGN)

@@ -13,9 +13,9 @@ from nnrare.networks.probes import WIDE_SCALES, agree, tolerance_for, unit_probe
 
 # Probabilities this small are rounding error in onnxruntime's approximations.
 NEGLIGIBLE = 1e-6
-# With the wide scales that makes seven inputs, a count that no axis of a layer is likely to share.
+# With one row for each wide scale, the probe batch has seven: a size unlikely to match another axis by chance.
 _UNIT_ROWS = 4
-# A few units in the last place of a float32.
+# The relative change of an input that shows a model's sensitivity to rounding: a few float32 units in the last place.
 _NUDGE = 1e-6
 
 
@@ -51,7 +51,7 @@ class Exported(nn.Module):
         self.graph = graph
         self.declared_shape = shape
         self.multiply_adds = multiply_adds
-        # As a buffer, the type follows the weights through float() and double().
+        # An empty buffer records the input type, so that float() and double() change it along with the weights.
         self.typed: Tensor
         self.register_buffer("typed", torch.zeros(0, dtype=dtype), persistent=False)
 
@@ -134,26 +134,18 @@ def reference_outputs(reference: nn.Module, shape: tuple[int, ...], dtype: torch
         nudged = reference(wide * (1 + _NUDGE))
     # Far from its data a deep model can amplify rounding without limit, and there no two implementations agree.
     pairs = zip(nudged.split(1), expected[_UNIT_ROWS:].split(1), strict=True)
-    steady = [True] * _UNIT_ROWS + [agree(*pair, tolerance_for(dtype) / 10, NEGLIGIBLE) for pair in pairs]
-    return torch.cat([unit, wide])[steady], expected[steady]
+    stable = [True] * _UNIT_ROWS + [agree(*pair, tolerance_for(dtype) / 10, NEGLIGIBLE) for pair in pairs]
+    return torch.cat([unit, wide])[stable], expected[stable]
 
 
-def first_faithful(candidates: Iterable[nn.Module], x: Tensor, expected: Tensor) -> nn.Module:
-    """The first candidate that gives the expected [n, width] outputs, both in a batch and for a single input.
-
-    Raises:
-        Exception: whatever was wrong with the last one.
-    """
+def first_faithful(candidates: Iterable[nn.Module], is_faithful: Callable[[nn.Module], bool]) -> nn.Module:
+    """The first candidate that passes the test. If none does, this raises whatever was wrong with the last one."""
     failure: Exception = ValueError("there is nothing to try")
     for candidate in candidates:
         try:
-            with torch.no_grad():
-                batch = candidate(x.clone())
-                outputs = torch.cat([batch.reshape(len(batch), -1), candidate(x[:1].clone()).reshape(1, -1)])
+            if is_faithful(candidate):
+                return candidate
+            failure = ValueError("its scores differ from the original's")
         except Exception as error:
             failure = error
-            continue
-        if agree(outputs, torch.cat([expected, expected[:1]]), tolerance_for(x.dtype), NEGLIGIBLE):
-            return candidate
-        failure = ValueError("its scores differ from the original's")
     raise failure

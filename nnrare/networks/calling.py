@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from nnrare.networks.layout import Shape, candidate_layouts
-from nnrare.networks.messages import dimensions
+from nnrare.networks.layout import Shape, candidate_layouts, dimensions
 from nnrare.networks.probes import agree, tolerance_for
 from nnrare.networks.runner import Runner, input_dtypes, stored_dtypes
 from nnrare.support.arrays import widest
@@ -19,7 +18,7 @@ def find_runner(module: nn.Module, shape: Shape, x: Tensor, dtype: torch.dtype) 
     dtypes, errors, refusal = input_dtypes(module, dtype), [], None
     own = next(iter(stored_dtypes(module)), torch.float32)
     for layout in candidate_layouts(shape, getattr(module, "declared_shape", None)):
-        # A model that has run and mixed its inputs is not given them in some other shape, except as a sequence.
+        # Once a model has run but failed `_require_function`, only layouts with the time axis first are still tried.
         for runner in (Runner(module, layout, each) for each in dtypes if not refusal or layout.time_first):
             try:
                 outputs = runner(x)

@@ -26,9 +26,9 @@ _KEEP_VALUES = frozenset({"view", "reshape", "flatten", "squeeze", "unsqueeze", 
 
 
 def removable(heads: tuple[str, ...], width: int) -> tuple[int, bool]:
-    """How many of the last functions applied to `width` scores can go, and whether a ReLU that floors them does."""
+    """How many of the final heads on `width` scores can be removed, and whether a ReLU that clips is among them."""
     if width == 1:
-        # One score is compared with a threshold, which only these carry to zero.
+        # One score is compared with a threshold, and only for these heads is it zero on the logit.
         return int(heads[-1:] in (("sigmoid",), ("tanh",))), False
     for count, position in enumerate(reversed(range(len(heads)))):
         positive = position > 0 and heads[position - 1] in _POSITIVE

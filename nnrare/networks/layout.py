@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from nnrare.networks.messages import dimensions
 from nnrare.support.errors import InputError
 
 Shape = tuple[int, ...]
@@ -107,6 +106,11 @@ def _fitting(layouts: list[Layout], data: Shape, wanted: OpenShape) -> list[Layo
             f"{remedy}"
         )
     return layouts
+
+
+def dimensions(shape: OpenShape) -> str:
+    """A shape as messages write it, such as 3x?x?."""
+    return "x".join("?" if size is None else str(size) for size in shape) or "1"
 
 
 def _squeezed(shape: Shape) -> Shape:

@@ -14,7 +14,7 @@ from nnrare.networks.runner import Runner
 
 
 class _Reshaping(TorchFunctionMode):
-    """Models often flatten with `view`, which refuses a tensor in that order."""
+    """Models often flatten with `view`, which refuses a channels-last tensor, so it is given a contiguous copy."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func is Tensor.view and args[0].ndim == 4 and not args[0].is_contiguous():

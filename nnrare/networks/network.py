@@ -14,8 +14,8 @@ from torch import Tensor, nn
 
 from nnrare.networks.calling import find_runner
 from nnrare.networks.dense import DenseNetwork
+from nnrare.networks.layout import dimensions
 from nnrare.networks.memory_format import with_channels_last
-from nnrare.networks.messages import dimensions
 from nnrare.networks.probes import unit_probe, wide_probe
 from nnrare.networks.runner import Runner, frozen_copy, unwrapped
 from nnrare.networks.scoring import Scoring, choose_scoring
@@ -25,12 +25,12 @@ from nnrare.support.errors import InputError, NnrareWarning
 from nnrare.support.limits import check_input_size
 from nnrare.support.precision import plain_torch
 
-# Elements in the widest layer of one pass. A CPU is fastest while that stays in its cache; a GPU wants to be filled.
+# Elements in the widest layer of one pass. A CPU is fastest while they fit its cache; a GPU needs large batches.
 _CPU_ELEMENTS = 2**20
 _ACCELERATOR_ELEMENTS = 2**26
 # A large model overflows the cache anyway, and gains from reading its weights once for a few inputs.
 _FEWEST_ROWS = 4
-# The input is only read, once, so it presses on the cache far less than a layer's result does.
+# The input is read only once, so its size is divided by this when it is compared with the layers' results.
 _INPUT_DISCOUNT = 8
 
 
@@ -131,12 +131,12 @@ def _prepare(model: nn.Module, shape: tuple[int, ...], device: torch.device, dty
     with plain_torch(), torch.no_grad(), torch.random.fork_rng(devices=[]):
         x = unit_probe((features,)).to(device)
         runner, outputs = find_runner(frozen_copy(model, device), shape, x, dtype)
-        # A model may insist on its own range of inputs, and then the unit probe has to do.
+        # A model may insist on its own range of inputs, and is then probed only with values in 0..1.
         with suppress(Exception):
             wide = wide_probe((features,)).to(device)
             x, outputs = torch.cat([x, wide]), torch.cat([outputs, runner(wide)])
         if not _writes_input(runner, x[-2:]):
-            runner = replace(runner, protect=False)
+            runner = replace(runner, copy_input=False)
         record = trace(runner, x[:1])
         runner = with_channels_last(runner, x, outputs)
         scoring = choose_scoring(runner, record, x, outputs)
@@ -174,12 +174,12 @@ def _prepare(model: nn.Module, shape: tuple[int, ...], device: torch.device, dty
 def _writes_input(runner: Runner, x: Tensor) -> bool:
     given = x.clone()
     version = given._version
-    replace(runner, protect=False)(given)
+    replace(runner, copy_input=False)(given)
     return given._version != version or not torch.equal(given, x)
 
 
 def _has_gradient(scoring: Scoring, x: Tensor) -> bool:
-    """Zero at every probe means rounding or thresholds, unless the matrices show that it is only dead units."""
+    """A gradient of zero at every probe counts as none, except in a dense network, where inactive ReLUs cause it."""
     for rows in x.split(2):
         rows = rows.clone().requires_grad_()
         try:

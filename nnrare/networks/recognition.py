@@ -15,7 +15,7 @@ from torch import Tensor
 from nnrare.networks.dense import DenseNetwork
 from nnrare.networks.heads import HEADS, removable
 from nnrare.networks.tracing import Operation, Trace, Value
-from nnrare.support.arrays import Array
+from nnrare.support.arrays import Array, to_array
 
 _KEEP_ORDER = frozenset(
     {"view", "unsafe_view", "reshape_alias", "squeeze", "unsqueeze", "alias", "detach", "clone", "to_copy"}
@@ -43,14 +43,14 @@ class _NotDense(Exception):
 def final_heads(trace: Trace) -> tuple[str, ...]:
     """The head functions that the trace ends with, first to last."""
     heads: list[str] = []
-    tip = trace.output
+    current = trace.output
     for operation in reversed(trace.operations):
         name = _kind(operation)
-        if operation.result != tip or (name not in HEADS and name not in _KEEP_ORDER):
+        if operation.result != current or (name not in HEADS and name not in _KEEP_ORDER):
             break
         if name in HEADS:
             heads.insert(0, name)
-        tip = operation.arguments["self"]
+        current = operation.arguments["self"]
     return tuple(heads)
 
 
@@ -98,17 +98,17 @@ def _kind(operation: Operation) -> str:
 
 def _is_chain(trace: Trace) -> bool:
     """Whether each operation reads the previous one's result, once, and nothing else that depends on the input."""
-    tip = trace.input
+    current = trace.input
     for operation in trace.operations:
         read = [value for value in operation.arguments.values() if isinstance(value, Value)]
         result = operation.result
-        if read != [tip] or result is None or result.dtype not in (torch.float32, torch.float64):
+        if read != [current] or result is None or result.dtype not in (torch.float32, torch.float64):
             return False
         # Writing into a constant would make its other views depend on the input.
-        if operation.function._schema.is_mutable and result.storage != tip.storage:
+        if operation.function._schema.is_mutable and result.storage != current.storage:
             return False
-        tip = result
-    return tip == trace.output
+        current = result
+    return current == trace.output
 
 
 class _Affine:
@@ -162,7 +162,7 @@ def _array(constant: Any) -> Array:
     if isinstance(constant, Tensor):
         if constant.layout != torch.strided:
             raise _NotDense
-        return constant.detach().cpu().double().numpy()
+        return to_array(constant)
     return np.asarray(constant, dtype=np.float64)
 
 
@@ -172,7 +172,7 @@ def _fold(layer: _Affine, operation: Operation) -> None:
     assert operation.result is not None
     shape = operation.result.shape
 
-    def spread(constant: Any) -> Array:
+    def broadcast(constant: Any) -> Array:
         return np.broadcast_to(_array(constant), shape).reshape(-1)
 
     if kind in _KEEP_ORDER:
@@ -185,7 +185,7 @@ def _fold(layer: _Affine, operation: Operation) -> None:
     elif kind in _ARITHMETIC:
         if math.prod(shape) != len(layer.bias):
             raise _NotDense
-        layer.rescale(*map(spread, _scale_and_shift(kind, role, arguments)))
+        layer.rescale(*map(broadcast, _scale_and_shift(kind, role, arguments)))
     elif kind in _PRODUCTS:
         left, right = _PRODUCTS[kind]
         if role not in (left, right) or math.prod(value.shape) != value.shape[-1 if role == left else -2]:
@@ -194,7 +194,7 @@ def _fold(layer: _Affine, operation: Operation) -> None:
         matrix = matrix.reshape(matrix.shape[-2:])
         layer.multiply(matrix.T if role == left else matrix)
         if kind == "addmm":
-            layer.rescale(spread(arguments.get("alpha", 1)), arguments.get("beta", 1) * spread(arguments["self"]))
+            layer.rescale(broadcast(arguments.get("alpha", 1)), arguments.get("beta", 1) * broadcast(arguments["self"]))
     else:
         if role != "input" or arguments.get("training") or arguments["running_mean"] is None:
             raise _NotDense
@@ -202,7 +202,7 @@ def _fold(layer: _Affine, operation: Operation) -> None:
         variance = _array(arguments["running_var"]) + arguments["eps" if "eps" in arguments else "epsilon"]
         scale = _array(1 if gain is None else gain) / np.sqrt(variance)
         shift = _array(0 if offset is None else offset) - scale * _array(arguments["running_mean"])
-        layer.rescale(*(spread(vector.reshape(-1, *[1] * (len(shape) - 2))) for vector in (scale, shift)))
+        layer.rescale(*(broadcast(vector.reshape(-1, *[1] * (len(shape) - 2))) for vector in (scale, shift)))
 
 
 def _scale_and_shift(kind: str, role: str, arguments: dict[str, Any]) -> tuple[Any, Any]:

@@ -11,8 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from nnrare.networks.layout import Layout
-from nnrare.networks.messages import dimensions
+from nnrare.networks.layout import Layout, dimensions
 from nnrare.networks.scripted import Scripted
 from nnrare.support.errors import InputError
 from nnrare.support.text import cause
@@ -25,22 +24,21 @@ class Runner:
     """A module with the arrangement and the type of its input.
 
     Attributes:
-        protect: the module writes into its input, so it is given a copy.
+        copy_input: the module writes into its input, so it is given a copy.
         context: entered around each call.
-        cudnn_gradients: False where cuDNN must stand aside for a gradient, as its recurrent layers have none in
-            evaluation mode.
+        cudnn_gradients: False turns cuDNN off for gradients, which its recurrent layers lack in evaluation mode.
     """
 
     module: nn.Module
     layout: Layout
     dtype: torch.dtype
-    protect: bool = True
+    copy_input: bool = True
     context: Callable[[], AbstractContextManager[Any]] = nullcontext
     cudnn_gradients: bool = True
 
     def __call__(self, x: Tensor) -> Tensor:
         """Map [n, features] to the model's own [n, width] outputs."""
-        batch = self.layout(x.to(self.dtype, copy=self.protect))
+        batch = self.layout(x.to(self.dtype, copy=self.copy_input))
         with self.context(), _without_cudnn() if x.requires_grad and not self.cudnn_gradients else nullcontext():
             output = scores_in(self.module(batch))
         # A model that squeezes its result loses the batch axis along with the others when there is one input.
@@ -118,7 +116,7 @@ def evaluating(module: nn.Module) -> nn.Module:
 
 
 def input_dtypes(module: nn.Module, given: torch.dtype) -> list[torch.dtype]:
-    """The types to try the module on, for an input of the `given` type. None loses digits that an earlier one keeps."""
+    """The types to try the module on, for an input of the `given` type. float64 comes first if either side has it."""
     declared = getattr(module, "input_dtype", None)
     if isinstance(declared, torch.dtype):
         return [declared]

@@ -14,6 +14,7 @@ from nnrare.networks.probes import agree, tolerance_for
 from nnrare.networks.recognition import ends_in_layer, final_heads, recognise
 from nnrare.networks.runner import Runner
 from nnrare.networks.tracing import Trace
+from nnrare.support.arrays import to_array
 from nnrare.support.errors import InputError, NnrareWarning
 
 
@@ -51,7 +52,7 @@ class _FromProbabilities:
 
 
 class _FromMatrices:
-    """For a dense network whose head is out of Python's sight, as in TorchScript."""
+    """For a dense network whose head `HeadWatcher` cannot see, as in TorchScript."""
 
     def __init__(self, dense: DenseNetwork, dtype: torch.dtype, device: torch.device) -> None:
         self._dtype = dtype
@@ -101,4 +102,4 @@ def choose_scoring(runner: Runner, trace: Trace, x: Tensor, outputs: Tensor) -> 
 
 
 def _scores(dense: DenseNetwork, x: Tensor) -> Tensor:
-    return torch.from_numpy(dense(x.cpu().double().numpy()))
+    return torch.from_numpy(dense(to_array(x)))

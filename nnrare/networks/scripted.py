@@ -36,7 +36,7 @@ def restore(archive: bytes, device: str | None = None) -> Scripted:
 
 
 def _forbid_tf32(graph: Any) -> None:
-    """Tracing writes the TF32 flag of its day into each convolution, as the last argument, where no setting reaches."""
+    """Tracing fixes the TF32 flag as each convolution's last argument, and torch's settings cannot override it."""
     for node in graph.findAllNodes("aten::_convolution"):
         if node.schema().partition(") ->")[0].endswith("allow_tf32"):
             never = graph.insertConstant(False)

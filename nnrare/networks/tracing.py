@@ -14,7 +14,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 # Ways to read a tensor's values without executing an operation.
-_ESCAPES = frozenset({"tolist", "numpy", "__array__", "__dlpack__", "data_ptr", "untyped_storage", "storage", "apply_"})
+_READERS = frozenset({"tolist", "numpy", "__array__", "__dlpack__", "data_ptr", "untyped_storage", "storage", "apply_"})
 # The argument whose last axis is summed over.
 _PRODUCTS = {"mm": 0, "bmm": 0, "mv": 0, "addmm": 1, "baddbmm": 1, "addmv": 1}
 
@@ -72,10 +72,10 @@ def trace(function: Callable[[Tensor], Tensor], x: Tensor) -> Trace:
     x = x.clone()
     recorder = _Recorder(x)
     try:
-        with torch.no_grad(), _EscapeWatcher(recorder), recorder:
+        with torch.no_grad(), _ReadWatcher(recorder), recorder:
             output = function(x)
-    except (RuntimeError, NotImplementedError):
-        # Some operations, such as torch.cond, refuse to be watched. What came before them still counts.
+    except RuntimeError:
+        # Some operations, such as torch.cond, cannot be traced. What came before them still counts.
         recorder.trace.complete = False
     else:
         recorder.trace.output = Value.of(output)
@@ -99,7 +99,7 @@ class _Recorder(TorchDispatchMode):
     def __init__(self, x: Tensor) -> None:
         super().__init__()
         self.trace = Trace(Value.of(x))
-        # Dependence belongs to the memory, so that no view hides it. Holding the tensors keeps addresses unique.
+        # Tracked by storage, so that views count as dependent too. Holding the tensors keeps addresses unique.
         self._dependent = {_storage(x): x}
         self._constants: set[int] = set()
 
@@ -151,12 +151,12 @@ class _Recorder(TorchDispatchMode):
         self.trace.widest = max(self.trace.widest, size)
 
 
-class _EscapeWatcher(TorchFunctionMode):
+class _ReadWatcher(TorchFunctionMode):
     def __init__(self, recorder: _Recorder) -> None:
         super().__init__()
         self._recorder = recorder
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if getattr(func, "__name__", "") in _ESCAPES and self._recorder.depends(args[0]):
+        if getattr(func, "__name__", "") in _READERS and self._recorder.depends(args[0]):
             self._recorder.trace.complete = False
         return func(*args, **(kwargs or {}))

@@ -13,12 +13,13 @@ from torch import Tensor, nn
 from nnrare.networks.formats.names import is_bookkeeping, unwrapped
 from nnrare.support.errors import InputError, NnrareWarning
 
+# The keys that lead to a value in a nested checkpoint.
 Place = tuple[str, ...]
 
 # Where training scripts keep the model, in order of preference.
 _USUAL_KEYS = ("state_dict", "model_state_dict", "model", "model_state", "net", "network", "module", "weights")
 _TRAINING_STATE = re.compile(r"optim|sched|scaler|callbacks|loops|rng")
-# As a word of its own, in snake case or camel case.
+# Names for averaged weights, as whole words in snake case or camel case.
 _AVERAGED = re.compile(
     r"(?<![a-z])(?:(?:ema|swa|avg|averaged?|shadow|polyak|teacher)(?![a-z]))|EMA|SWA|Ema|Swa|Averag(?:ed|ing)"
 )
@@ -42,14 +43,14 @@ def choose(saved: Any, path: Path, key: str | None) -> StoredSet:
     if not found:
         raise InputError(f"{path} holds no model weights; save them with torch.save(model.state_dict(), path)")
     if key == _TOP and () not in found:
-        return _plain(choose(saved, path, None))
+        return _without_averages(choose(saved, path, None))
     if key is not None and not (found := _under(found, key)):
-        keys = [each for place, held in _state_dicts(saved, ()).items() for each in _keys(place, held)]
+        keys = _keys(_state_dicts(saved, ()))
         remedy = f"choose one of {', '.join(keys)}, {_example(path, keys)}" if keys[1:] else "leave out the #"
         raise InputError(f"{path} has no weights under '{key}'; {remedy}")
     places = list(found)
     if len(places) > 1:
-        keys = [each for place, held in found.items() for each in _keys(place, held)]
+        keys = _keys(found)
         usual = [place for name in _USUAL_KEYS for place in places if place[-1:] == (name,)]
         if ("model",) in usual and found["model",].module is not None:
             usual = [("model",)]
@@ -58,11 +59,11 @@ def choose(saved: Any, path: Path, key: str | None) -> StoredSet:
         others = [place for place in places if place != usual[0] and _is_model(place, found[place].tensors)]
         places = usual
         if others:
-            message = f"{path.name} holds several sets of weights ({', '.join(keys)}); using {_spelt(places[0])}, "
-            warnings.warn(f"{message}and {path.name}#{_spelt(others[0])} would choose another", NnrareWarning, 2)
+            message = f"{path.name} holds several sets of weights ({', '.join(keys)}); using {_as_key(places[0])}, "
+            warnings.warn(f"{message}and {path.name}#{_as_key(others[0])} would choose another", NnrareWarning, 2)
     if key is None and (unnamed := next(_averaged_lists(saved, ()), None)):
         warnings.warn(
-            f"{path.name} also holds averaged weights without their names ({_spelt(unnamed)}), which are not used; "
+            f"{path.name} also holds averaged weights without their names ({_as_key(unnamed)}), which are not used; "
             "to audit them, copy them into the model and save its state dict",
             NnrareWarning,
             stacklevel=2,
@@ -92,7 +93,7 @@ def copies_in(tensors: Mapping[str, Tensor]) -> list[str]:
             alike.setdefault(weights, {}).setdefault(unwrapped(f"{prefix}."), prefix)
     pairs = [(len(weights), list(each.values())) for weights, each in alike.items() if len(each) > 1]
     most, copies = max(pairs, key=lambda pair: pair[0], default=(0, []))
-    # Blocks within one model are alike too, but a few of them are not most of it.
+    # Repeated blocks within one model are alike too, so the copies must make up over half of the weights.
     large = 2 * most * len(copies) > sum(name.endswith("weight") for name in tensors)
     return [prefix or _TOP for prefix in copies] if large and any(map(_AVERAGED.search, copies)) else []
 
@@ -102,12 +103,14 @@ def _example(path: Path, keys: list[str]) -> str:
     return f"as in {path}#{next(averaged, keys[-1])}"
 
 
-def _spelt(place: Place) -> str:
+def _as_key(place: Place) -> str:
     return "/".join(place) or _TOP
 
 
-def _keys(place: Place, found: StoredSet) -> list[str]:
-    return [_spelt((*place, copy) if copy != _TOP else place) for copy in copies_in(found.tensors) or [_TOP]]
+def _keys(found: dict[Place, StoredSet]) -> list[str]:
+    """What may follow the # to choose each set of weights."""
+    copies = ((place, copy) for place, held in found.items() for copy in copies_in(held.tensors) or [_TOP])
+    return [_as_key((*place, copy) if copy != _TOP else place) for place, copy in copies]
 
 
 def _is_model(place: Place, tensors: dict[str, Tensor]) -> bool:
@@ -119,17 +122,17 @@ def _under(found: dict[Place, StoredSet], key: str) -> dict[Place, StoredSet]:
     wanted = "." + key.replace("/", ".").strip(".") + "."
     matches: dict[Place, tuple[int, StoredSet]] = {}
     for place, held in found.items():
-        spelt = "." + ".".join(place).replace("/", ".") + "."
-        if wanted in spelt:
+        dotted = "." + ".".join(place).replace("/", ".") + "."
+        if wanted in dotted:
             # The set itself comes before those that are nested in it.
-            whole = spelt.endswith(wanted)
+            whole = dotted.endswith(wanted)
             matches[place] = (
-                2 * spelt.count(".", 0, spelt.index(wanted)) + (not whole),
-                _plain(held) if whole else held,
+                2 * dotted.count(".", 0, dotted.index(wanted)) + (not whole),
+                _without_averages(held) if whole else held,
             )
             continue
         for name, tensor in held.tensors.items():
-            before, mark, after = (spelt + name if place else f".{name}").partition(wanted)
+            before, mark, after = (dotted + name if place else f".{name}").partition(wanted)
             if mark:
                 prefix = name.removesuffix(after).rstrip(".")
                 if (*place, prefix) not in matches:
@@ -140,8 +143,8 @@ def _under(found: dict[Place, StoredSet], key: str) -> dict[Place, StoredSet]:
     return {place: held for place, (rank, held) in matches.items() if rank == nearest}
 
 
-def _plain(found: StoredSet) -> StoredSet:
-    """Without the copies that have a prefix, if the plain weights have none and so no other key."""
+def _without_averages(found: StoredSet) -> StoredSet:
+    """Drop the averaged copies from a state dict whose plain weights have no prefix, and so no key of their own."""
     copies = copies_in(found.tensors)
     if _TOP not in copies:
         return found

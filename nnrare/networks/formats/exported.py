@@ -12,8 +12,9 @@ from typing import Any
 import torch
 from torch import Tensor, fx, nn
 
-from nnrare.networks.batching import Exported, Grouped, first_faithful, reference_outputs
-from nnrare.networks.messages import require_trust
+from nnrare.networks.batching import NEGLIGIBLE, Exported, Grouped, first_faithful, reference_outputs
+from nnrare.networks.formats import require_trust
+from nnrare.networks.probes import agree, tolerance_for
 from nnrare.networks.runner import scores_in
 from nnrare.support import limits
 from nnrare.support.errors import InputError
@@ -90,11 +91,19 @@ def load(path: Path, trust: bool) -> nn.Module:
     one_by_one = Grouped(program, rows, vectorised=False)
     try:
         x, expected = reference_outputs(one_by_one, tuple(size for size in shape if size), dtype)
-        return Exported(first_faithful(candidates(), x, expected), tuple(shape), dtype)
+        return Exported(first_faithful(candidates(), lambda each: _reproduces(each, x, expected)), tuple(shape), dtype)
     except Exception as error:
         raise InputError(
             f"{path} does not give each input its own fixed scores ({cause(error)}); export it after model.eval()"
         ) from error
+
+
+@torch.no_grad()
+def _reproduces(graph: nn.Module, x: Tensor, expected: Tensor) -> bool:
+    """Whether the graph gives the expected [n, width] outputs, both in a batch and for a single input."""
+    batch = graph(x.clone())
+    outputs = torch.cat([batch.reshape(len(batch), -1), graph(x[:1].clone()).reshape(1, -1)])
+    return agree(outputs, torch.cat([expected, expected[:1]]), tolerance_for(x.dtype), NEGLIGIBLE)
 
 
 def _name(node: fx.Node) -> str:

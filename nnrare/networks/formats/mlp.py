@@ -1,6 +1,6 @@
 """Rebuilding a dense ReLU network from its weights alone.
 
-StateDict do not record what ran between the layers, so ReLU is a guess, and is announced unless the file's metadata
+Weights do not record what ran between the layers, so ReLU is a guess, and is announced unless the file's metadata
 states it. Whatever else the file leaves open is refused.
 """
 
@@ -24,9 +24,9 @@ from nnrare.support.errors import InputError, NnrareWarning
 DENSE_RELU = {"architecture": "dense-relu"}
 
 _BATCH_NORM = {"weight", "bias", "running_mean", "running_var", "num_batches_tracked"}
-# An activation and dropout. A longer gap has room for a layer that was left out, with an activation on each side.
+# The most numbers that a Sequential may skip between layers: an activation and dropout. More could hide a lost layer.
 _LONGEST_GAP = 2
-# Layers of one size have as many orders as their number's factorial, and each may have to be ruled out.
+# A limit on the search for the layers' order, since n layers of one size have n! orders.
 _MOST_TRIES = 20_000
 
 
@@ -99,7 +99,7 @@ def _layers(weights: StateDict, path: Path) -> list[_Layer]:
     declared = sum(tensor.nbytes for tensor in weights.tensors.values())
     limits.MODEL_GROWTH.check(declared - weights.size, f"repeated values add to {path}", _remedy(path.name))
     groups: dict[str, dict[str, Tensor]] = {}
-    # Where two names would become one, `module` is a real child.
+    # If removing wrappers would merge two names, `module` is a real submodule and not a wrapper.
     wrapped = len(set(map(unwrapped, weights.tensors))) == len(weights.tensors)
     for key, tensor in weights.tensors.items():
         if not is_bookkeeping(key, tensor):

@@ -26,11 +26,11 @@ _LEGACY_PICKLES = 5
 # That magic number, as protocols 4 and 5 write it in a frame, and as 0 and 1 write it in digits.
 _LEGACY_START = re.compile(rb"\x80[\x04\x05]\x95.{8}\x8a\x0a|L119547037146038801333356L", re.DOTALL)
 # No weight depends on a set, so it is read as a list or a tuple, which the restricted reader can fill.
-_RESPELT = {"EMPTY_SET": pickle.EMPTY_LIST, "ADDITEMS": pickle.APPENDS, "FROZENSET": pickle.TUPLE}
+_SET_OPCODES = {"EMPTY_SET": pickle.EMPTY_LIST, "ADDITEMS": pickle.APPENDS, "FROZENSET": pickle.TUPLE}
 _TEXT = ("SHORT_BINUNICODE", "BINUNICODE")
 # Nor does any depend on bytes, which are read as text.
 _BYTES = ("SHORT_BINBYTES", "BINBYTES", "BYTEARRAY8")
-# Short, since each use of a name writes it out again.
+# A class's name. Its length is limited because protocol 2 writes it out again at each use.
 _NAME = re.compile(r"[\w.<>]{1,200}")
 
 
@@ -90,20 +90,20 @@ def _in_protocol_2(path: Path) -> IO[bytes]:
         with zipfile.ZipFile(path) as source, zipfile.ZipFile(copy, "w") as target:
             for name in dict.fromkeys(source.namelist()):
                 with source.open(name) as member, target.open(name, "w", force_zip64=True) as written:
-                    shutil.copyfileobj(io.BytesIO(_respelt(member.read())) if _is_pickle(name) else member, written)
+                    shutil.copyfileobj(io.BytesIO(_downgraded(member.read())) if _is_pickle(name) else member, written)
     else:
         with path.open("rb") as file:
             for _ in range(_LEGACY_PICKLES):
                 start = file.tell()
                 length = max(position or 0 for _, _, position in pickletools.genops(file)) + 1 - start
                 file.seek(start)
-                copy.write(_respelt(file.read(length)))
+                copy.write(_downgraded(file.read(length)))
             shutil.copyfileobj(file, copy)
     copy.seek(0)
     return copy
 
 
-def _respelt(stored: bytes) -> bytes:
+def _downgraded(stored: bytes) -> bytes:
     """One pickle, instruction by instruction, in protocol 2. Nothing in it is run, and what is unknown is kept.
 
     Protocol 4 names a class by two strings on the stack, and protocol 2 within the instruction. So a string waits until
@@ -126,7 +126,7 @@ def _respelt(stored: bytes) -> bytes:
             strings[memos] = waiting[-1][0]
             waiting[-1], memos = (strings[memos], memos), memos + 1
         elif name != "FRAME":
-            part = _RESPELT.get(name, stored[start:end])
+            part = _SET_OPCODES.get(name, stored[start:end])
             if name == "STACK_GLOBAL":
                 (module, _), (qualified, _) = waiting[-2:]
                 if not _NAME.fullmatch(f"{module}.{qualified}"):
@@ -153,7 +153,7 @@ def _text(text: str) -> bytes:
     return pickle.BINUNICODE + struct.pack("<I", len(encoded)) + encoded
 
 
-class _Unread:
+class _Placeholder:
     """Stands in for a setting or a score, which no weight depends on."""
 
     def __init__(self, *arguments: Any) -> None:
@@ -169,15 +169,15 @@ def _plain_data() -> Iterator[None]:
 
     NumPy's own constructors are not called, since a pickle could make them build objects from raw memory.
     """
-    unread = ["numpy.dtype", "numpy.ndarray", "pathlib.PosixPath", "pathlib.WindowsPath"]
-    unread += [f"numpy.{core}.numeric._frombuffer" for core in ("core", "_core")]
-    unread += [f"numpy.{core}.multiarray.{name}" for core in ("core", "_core") for name in ("scalar", "_reconstruct")]
+    ignored = ["numpy.dtype", "numpy.ndarray", "pathlib.PosixPath", "pathlib.WindowsPath"]
+    ignored += [f"numpy.{core}.numeric._frombuffer" for core in ("core", "_core")]
+    ignored += [f"numpy.{core}.multiarray.{name}" for core in ("core", "_core") for name in ("scalar", "_reconstruct")]
     lightning = (
         "pytorch_lightning.utilities.parsing",
         "lightning.fabric.utilities.data",
         "lightning_fabric.utilities.data",
     )
-    ours: list[Any] = [argparse.Namespace, *((_Unread, name) for name in unread)]
+    ours: list[Any] = [argparse.Namespace, *((_Placeholder, name) for name in ignored)]
     ours += [(OrderedDict, f"{module}.AttributeDict") for module in lightning]
     # torch keeps one list for the process, and the caller's NumPy entries in it would not mix with the stand-in.
     theirs = torch.serialization.get_safe_globals()

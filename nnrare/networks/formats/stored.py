@@ -15,7 +15,7 @@ from nnrare.support.files import PYTORCH, Home, readable_file, start_of, unreada
 _INDEX = ".index.json"
 # In the order in which Hugging Face's libraries look for them.
 _IN_A_FOLDER = ("model.safetensors", f"model.safetensors{_INDEX}", "pytorch_model.bin", f"pytorch_model.bin{_INDEX}")
-# Short numbers alone are not enough, since fold-1-of-5 is a whole model.
+# A shard's name has a five-digit number, or "shard" or "part" before a short one: fold-1-of-5 is a whole model.
 _SHARD = re.compile(r"(.*?(?:\D(?=\d{5})|(?:shard|part)[-_]?))(\d{1,5})([-_]of[-_](\d{1,5})\D*)")
 # The index of a model with a hundred thousand tensors takes a tenth of this.
 _INDEX_BYTES = limits.Limit(100_000_000, "bytes")

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from torch import nn
 
-from nnrare.networks.messages import require_trust
+from nnrare.networks.formats import require_trust
 from nnrare.networks.scripted import restore
 from nnrare.support.errors import InputError
 from nnrare.support.text import cause

@@ -21,7 +21,7 @@ from nnrare.support.text import cause
 
 @dataclass(frozen=True)
 class StateDict:
-    """A state dict.
+    """The tensors read from a file or its shards, with what else is known of them.
 
     Attributes:
         size: the bytes that its files take.
@@ -58,9 +58,8 @@ def read_weights(path: Path, key: str | None, trust: bool) -> StateDict:
         metadata |= stated
     # safetensors stores tied weights once, and gives their other names in the metadata.
     if metadata:
-        saved = (
-            saved | {alias: saved[kept] for alias, kept in metadata.items() if "." in alias and kept in saved} | saved
-        )
+        aliases = {alias: saved[kept] for alias, kept in metadata.items() if "." in alias and kept in saved}
+        saved = saved | aliases | saved  # the stored tensors keep their order, and win over an alias
     found = choose(saved, path, key)
     return StateDict(found.tensors, size, shards == [path] and not is_safetensors(path), metadata, found.module)
 
@@ -108,7 +107,7 @@ def load_weights_into(model: nn.Module, weights: StateDict, path: Path) -> None:
 
 
 def _needed(own: Mapping[str, Any]) -> list[str]:
-    """Old files have no count of batches, and plain ones none of averaged models."""
+    """The names that a file must have. Old files lack the count of batches, and unaveraged ones that of models."""
     return [name for name in own if not name.endswith(("num_batches_tracked", "n_averaged"))]
 
 
@@ -125,7 +124,7 @@ def _renamings(tensors: dict[str, Tensor], own: dict[str, Any], path: Path) -> I
     for wrappers in (frozenset[str](), PRIVATE_WRAPPERS, WRAPPERS):
         ours = {unwrapped(name, wrappers): name for name in own}
         theirs = {unwrapped(name, wrappers): tensor for name, tensor in tensors.items()}
-        # Where two names become one, `module` is a real child.
+        # If removing wrappers merges two names, `module` is a real submodule and not a wrapper.
         if len(ours) == len(own) and len(theirs) == len(tensors):
             shared = {name: id(own[real]) for name, real in ours.items()}
             yield {ours.get(name, name): tensor for name, tensor in _without_prefix(theirs, shared, path).items()}

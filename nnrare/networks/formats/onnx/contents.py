@@ -1,4 +1,4 @@
-"""What an ONNX model holds or points to, anywhere in it: the checks of its size, and the weights in its side files."""
+"""Checking an ONNX model's size and node types, and reading the weights that it keeps in separate (side) files."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -19,7 +19,7 @@ SMALLER = "pass the PyTorch model instead, as in model.py:Net --weights FILE"
 
 
 def side_files(model: onnx.ModelProto, path: Path) -> list[Path]:
-    return sorted({_place(tensor, path)[0] for tensor in _external(model)})
+    return sorted({_location(tensor, path)[0] for tensor in _external(model)})
 
 
 def embed_side_files(model: onnx.ModelProto, path: Path, trust: bool) -> None:
@@ -34,7 +34,7 @@ def embed_side_files(model: onnx.ModelProto, path: Path, trust: bool) -> None:
         readable_file(file)
     pieces = []
     for tensor in tensors:
-        file, offset, length = _place(tensor, path)
+        file, offset, length = _location(tensor, path)
         available = file.stat().st_size - offset
         if not 0 <= (length := min(available, _bytes(tensor)) if length is None else length) <= available:
             raise InputError(f"the weights in {file} cannot be read, since it is truncated; copy it again")
@@ -60,7 +60,7 @@ def check_contents(model: onnx.ModelProto, path: Path, trust: bool) -> None:
                 f"{path} has a node of type {node.op_type}, which can run code; "
                 "export it with standard operators, or pass --trust if you trust the file"
             )
-    nodes, added = _written_out(model, path)
+    nodes, added = _inlined_size(model, path)
     limits.ONNX_NODES.check(nodes, f"with its functions and subgraphs, {path} has", SMALLER)
     limits.MODEL_GROWTH.check(added, f"writing out its functions adds to {path}", SMALLER)
 
@@ -84,7 +84,7 @@ def _external(model: onnx.ModelProto) -> list[TensorProto]:
     return [tensor for tensor in tensors if tensor.data_location == TensorProto.EXTERNAL]
 
 
-def _place(tensor: TensorProto, path: Path) -> tuple[Path, int, int | None]:
+def _location(tensor: TensorProto, path: Path) -> tuple[Path, int, int | None]:
     """The file, the offset, and the length if it is stated."""
     entries = {entry.key: str(entry.value) for entry in tensor.external_data}
     name, offset, length = entries.get("location", ""), entries.get("offset", "0"), entries.get("length")
@@ -94,13 +94,13 @@ def _place(tensor: TensorProto, path: Path) -> tuple[Path, int, int | None]:
 
 
 def _bytes(tensor: TensorProto | SparseTensorProto) -> int:
-    """At least what the declared shape takes."""
+    """A lower bound on the bytes that the declared shape takes."""
     kind = (tensor.values if isinstance(tensor, SparseTensorProto) else tensor).data_type
     known = kind in helper.get_all_tensor_dtypes()
     return abs(math.prod(tensor.dims)) * (np.dtype(helper.tensor_dtype_to_np_dtype(kind)).itemsize if known else 1)
 
 
-def _written_out(model: onnx.ModelProto, path: Path) -> tuple[int, int]:
+def _inlined_size(model: onnx.ModelProto, path: Path) -> tuple[int, int]:
     """The nodes, and the bytes gained, once each call is replaced by its function. Nested calls multiply both."""
     functions = {(each.domain, each.name, each.overload): each for each in model.functions}
     known: dict[tuple[str, str, str], tuple[int, int]] = {}

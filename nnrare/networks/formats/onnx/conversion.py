@@ -11,7 +11,7 @@ import onnx
 import torch
 from torch import nn
 
-from nnrare.networks.batching import Exported, Grouped, reference_outputs
+from nnrare.networks.batching import Exported, Grouped, first_faithful, reference_outputs
 from nnrare.networks.formats.onnx import logits, rewrites
 from nnrare.networks.formats.onnx.contents import operators_in
 from nnrare.networks.formats.onnx.graph import Graph, GraphModule
@@ -25,7 +25,7 @@ from nnrare.support.text import cause
 
 # Sizes to try on the axes that a model leaves free.
 _TRIAL_SIZES = (32, 28, 224, 3, 1)
-# Without a trace, a model is costed as if it used each weight this often, between a dense and a convolutional one.
+# Multiply-adds assumed for each weight of a model that cannot be traced: between a dense and a convolutional one's.
 _USES_OF_A_WEIGHT = 30
 # Integer kernels round in ways of their own, which a conversion would only approximate.
 _QUANTISED = re.compile(r"[qQ]uantize|^QLinear|^QGemm|Integer|NBits")
@@ -66,8 +66,8 @@ def _original(
     """The model in onnxruntime, once it has run within the limits, and the shape of one input."""
     try:
         logits.separate_heads(model.graph)
-        scores, before = model.graph.output[0].name, logits.logit_names(model.graph, name)
-        model.graph.output.extend(onnx.ValueInfoProto(name=each) for each in before)
+        scores, logit_names = model.graph.output[0].name, logits.logit_names(model.graph, name)
+        model.graph.output.extend(onnx.ValueInfoProto(name=each) for each in logit_names)
         serialised = model.SerializeToString()
         guarded = Runtime(Session(serialised, name, dtype, guarded=True), scores)
         rows, shape, trial = _find_batch(guarded, shape, dtype)
@@ -85,9 +85,9 @@ def _original(
     stored = sum(math.prod(tensor.dims) for tensor in model.graph.initializer)
     original = Original(
         Session(serialised, name, dtype),
-        outputs=[scores, *before],
+        outputs=[scores, *logit_names],
         rows=rows,
-        cut=logits.final_heads(model.graph, before),
+        logits_and_heads=logits.final_heads(model.graph, logit_names),
         # These operators take their scale from the range of the whole batch.
         alone=any(operator.startswith("DynamicQuantize") for operator in operators_in(model)),
         probes=probes,
@@ -116,22 +116,11 @@ def _find_batch(reference: Runtime, shape: OpenShape, dtype: torch.dtype) -> tup
 
 
 def _converted(model: onnx.ModelProto, name: str, original: Original) -> nn.Module:
-    """The first conversion that agrees with the original, both in a batch and for a single input.
-
-    Raises:
-        Exception: whatever was wrong with the last one.
-    """
-    scores, *before = original.outputs
-    graph = rewrites.simplified(Graph(list(read_nodes(model)), read_constants(model), name, scores, before))
-    failure: Exception
-    for candidate in _conversions(graph, original):
-        try:
-            if original.agrees(candidate, original.probes) and original.agrees(candidate, original.probes[:1]):
-                return candidate
-            failure = ValueError("its scores differ from the original's")
-        except Exception as error:
-            failure = error
-    raise failure
+    """The first conversion that agrees with the original, both in a batch and for a single input."""
+    scores, *logit_names = original.outputs
+    graph = rewrites.simplified(Graph(list(read_nodes(model)), read_constants(model), name, scores, logit_names))
+    batches = original.probes, original.probes[:1]
+    return first_faithful(_conversions(graph, original), lambda each: all(original.agrees(each, x) for x in batches))
 
 
 def _conversions(graph: Graph, original: Original) -> Iterator[nn.Module]:

@@ -8,6 +8,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from nnrare.networks.formats.onnx.operators import ANY, DISPENSABLE, OPERATORS
+from nnrare.networks.formats.onnx.operators.windows import PLACEMENT
 
 
 class Unsupported(Exception):
@@ -16,7 +17,7 @@ class Unsupported(Exception):
 
 @dataclass(frozen=True, eq=False)
 class GraphNode:
-    """An empty name among the inputs is one that is left out, or whose value `given` holds under its position."""
+    """An input with an empty name is either omitted or a plain number or list, which `given` holds by position."""
 
     operator: str
     inputs: list[str]
@@ -34,6 +35,8 @@ class GraphNode:
         needed = {
             key: value for key, value in self.attributes.items() if key not in spare or spare[key] not in (ANY, value)
         }
+        if "placement" in asked:
+            needed["placement"] = {key: needed.pop(key) for key in PLACEMENT if key in needed}
         return needed | {name: value for name, value in known.items() if name in asked}
 
     def fault(self) -> str | None:

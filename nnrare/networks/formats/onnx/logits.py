@@ -1,4 +1,4 @@
-"""Finding the logits in an ONNX model: the values before the head that ends it.
+"""Finding the logits in an ONNX model: the values before its head, the final softmax, sigmoid or the like.
 
 A saturated softmax gives the same output for very different logits, so the output alone cannot show that a conversion
 is right, nor steer an estimator.
@@ -17,10 +17,10 @@ _HEADS = {
     "Exp": "exp",
     "Log": "log",
 }
-_FLATTENING = {*_HEADS, "Normalizer", "LpNormalization", "Clip", "HardSigmoid", "Softsign", "Softplus", "Erf"} - {"Log"}
+_SATURATING = {*_HEADS, "Normalizer", "LpNormalization", "Clip", "HardSigmoid", "Softsign", "Softplus", "Erf"} - {"Log"}
 _RESHAPES = {"Reshape", "Flatten", "Squeeze", "Unsqueeze", "Identity", "Dropout"}
-# What may lie between a head and the output. The first kind has its values in its first input, the second in any.
-_ONE_INPUT = {*_HEADS, *_FLATTENING, *_RESHAPES, "Cast", "Neg", "Reciprocal", "Slice", "Gather", "ReduceMean"}
+# Operators that may lie between a head and the output. Scores enter by the first input, or by any input.
+_ONE_INPUT = {*_HEADS, *_SATURATING, *_RESHAPES, "Cast", "Neg", "Reciprocal", "Slice", "Gather", "ReduceMean"}
 _ANY_INPUT = {"Add", "Sub", "Mul", "Div", "Sum", "Mean", "Concat"}
 _POST_TRANSFORMS = {b"SOFTMAX": "Softmax", b"LOGISTIC": "Sigmoid"}
 
@@ -40,7 +40,7 @@ def separate_heads(graph: onnx.GraphProto) -> None:
 
 
 def logit_names(graph: onnx.GraphProto, input_name: str) -> list[str]:
-    """The values that enter a flattening function after the last layer. An average of softmaxes has several."""
+    """The values that enter a saturating function after the last layer. An average of softmaxes has several."""
     variable = {input_name}
     for node in graph.node:
         # A subgraph reads values without listing them.
@@ -52,7 +52,7 @@ def logit_names(graph: onnx.GraphProto, input_name: str) -> list[str]:
         if reached.intersection(node.output):
             read = node.input if node.op_type in _ANY_INPUT else node.input[:1] if _passes_values(node) else []
             reached.update(variable.intersection(read))
-            if node.op_type in _FLATTENING and node.input[0] in variable - {input_name}:
+            if node.op_type in _SATURATING and node.input[0] in variable - {input_name}:
                 names.append(node.input[0])
     return list(dict.fromkeys(names))
 

@@ -1,4 +1,4 @@
-"""The model as onnxruntime runs it: the standard for a conversion, and its replacement if it falls short."""
+"""The model as onnxruntime runs it: the reference for checking a conversion, and the fallback if none agrees."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -19,7 +19,7 @@ from nnrare.networks.probes import agree, tolerance_for
 _TOLERANCE, _HALF_TOLERANCE = 2e-5, 1e-2
 # Units in the last place by which an input is moved to measure rounding, and by which a score itself may be off.
 _LAST_PLACES = 2
-# Rounding is measured once for each score, so another draw of it can be several times as large.
+# Each score's rounding error is measured only once, and another sample of it can be several times as large.
 _ROUNDING_MARGIN = 8
 
 
@@ -41,8 +41,8 @@ class Original:
     Attributes:
         outputs: the names of the scores, and then of any logits.
         rows: a batch size that the model takes, or None if it has no batch axis.
-        cut: the name of some logits, and the heads that lead from them to the scores.
-        alone: an input's scores depend on the rest of its batch.
+        logits_and_heads: the name of some logits, and the heads that lead from them to the scores.
+        alone: each input must run by itself, since its scores depend on the rest of its batch.
         probes: inputs on which to try ways of running it.
         multiply_adds: an estimate of the cost of one input.
     """
@@ -50,7 +50,7 @@ class Original:
     session: Session
     outputs: list[str]
     rows: int | None
-    cut: tuple[str, tuple[str, ...]]
+    logits_and_heads: tuple[str, tuple[str, ...]]
     alone: bool
     probes: Tensor
     multiply_adds: int
@@ -88,7 +88,7 @@ class Original:
 
     def with_head_apart(self, graph_for: Callable[[str], nn.Module]) -> nn.Module:
         """The graph for the logits followed by their head, or else the graph for the scores."""
-        logits, heads = self.cut
+        logits, heads = self.logits_and_heads
         if heads:
             values = dict(zip(self.outputs, self._values(self.probes), strict=True))
             # The head may run over another axis than that of the classes.

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from nnrare.networks.formats.onnx.contents import SMALLER, check_contents, embed_side_files
 from nnrare.networks.formats.onnx.graph import GraphNode
-from nnrare.networks.formats.onnx.operators import DTYPES
+from nnrare.networks.formats.onnx.operators.shapes import DTYPES
 from nnrare.networks.layout import OpenShape
 from nnrare.support import limits
 from nnrare.support.errors import InputError

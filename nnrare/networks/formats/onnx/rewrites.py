@@ -15,9 +15,9 @@ Constants = dict[str, Tensor]
 # Given a node and the only reader of its output, what should replace the two.
 Fusion = Callable[[GraphNode, GraphNode, Constants], list[GraphNode] | None]
 
-# These return new memory, and their gradients do not need it.
-_FRESH = ("Conv", "Gemm", "MatMul", "Add", "BatchNormalization")
-# Exporters leave weights to be transposed, scaled or cast, which is not counted as growth.
+# These return a new tensor that their gradients do not need, so a ReLU may overwrite it.
+_SAFE_TO_OVERWRITE = ("Conv", "Gemm", "MatMul", "Add", "BatchNormalization")
+# Exporters leave weights to be transposed, scaled or cast, so this many copies of each do not count towards the limit.
 _COPIES_OF_A_WEIGHT = 4
 # The inputs, by position, that an operator reads as a list of Python numbers, and as a single one.
 _LISTS: dict[str, tuple[int, ...]] = {
@@ -179,7 +179,7 @@ def _pool_before_relu(first: GraphNode, second: GraphNode, constants: Constants)
 
 
 def _relu_in_place(first: GraphNode, second: GraphNode, constants: Constants) -> list[GraphNode] | None:
-    if first.operator in _FRESH and second.operator == "Relu":
+    if first.operator in _SAFE_TO_OVERWRITE and second.operator == "Relu":
         return [first, replace(second, attributes={"inplace": True})]
     return None
 

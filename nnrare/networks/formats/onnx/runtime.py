@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from nnrare.support import limits
 
 _FATAL_ONLY = 4
-# Grow by what is asked for, instead of doubling.
+# The memory pool grows by what is asked for, instead of doubling.
 _AS_REQUESTED = 1
 # How onnxruntime says that it was refused memory, and that it was stopped.
 _OUT_OF_MEMORY = re.compile(

@@ -1,8 +1,8 @@
 """ONNX operators as torch functions.
 
 A function takes its node's inputs by position and its attributes by name, so one signature serves the opsets in
-which an argument is an attribute and those in which it is an input. It may also ask for `opset`, and for `outputs`,
-their number.
+which an argument is an attribute and those in which it is an input. It may also ask for `opset`, for `outputs`, their
+number, and for `placement`, the strides, dilations and padding of a sliding window.
 
 Nothing is ignored. A function names only what it implements, and a node with anything else is declined, unless
 `DISPENSABLE` lists it. A value that a function does not cover raises NotImplementedError.
@@ -12,14 +12,13 @@ from collections.abc import Callable
 from typing import Any
 
 from nnrare.networks.formats.onnx.operators import arithmetic, layers, shapes, windows
-from nnrare.networks.formats.onnx.operators.shapes import DTYPES
 
 OPERATORS: dict[str, Callable[..., Any]] = (
     arithmetic.OPERATORS | layers.OPERATORS | shapes.OPERATORS | windows.OPERATORS
 )
 
 ANY = object()
-# Attributes that a function need not take: at the one value that it implements, or at any if no score depends on them.
+# Attributes that are dropped before the call: if they have the value given here, or always if no score depends on them.
 DISPENSABLE: dict[str, dict[str, Any]] = {
     "Attention": {"softcap": 0.0, "qk_matmul_output_mode": ANY},  # the mode is that of an output that is not made
     "BatchNormalization": {"momentum": ANY, "spatial": 1, "training_mode": 0},
@@ -39,5 +38,3 @@ DISPENSABLE: dict[str, dict[str, Any]] = {
     "RMSNormalization": {"stash_type": 1},
     "Resize": {"extrapolation_value": ANY, "keep_aspect_ratio_policy": "stretch"},  # only a crop extrapolates
 }
-
-__all__ = ["ANY", "DISPENSABLE", "DTYPES", "OPERATORS"]

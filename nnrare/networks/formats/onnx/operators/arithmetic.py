@@ -11,36 +11,20 @@ from torch.nn import functional
 
 from nnrare.networks.formats.onnx.operators.shapes import Integers, flatten, integers
 
-_UNARY = {
-    "Abs": "abs",
-    "Ceil": "ceil",
-    "Cos": "cos",
-    "Erf": "erf",
-    "Exp": "exp",
-    "Floor": "floor",
-    "IsNaN": "isnan",
-    "Log": "log",
-    "Neg": "neg",
-    "Not": "logical_not",
-    "Reciprocal": "reciprocal",
-    "Round": "round",
-    "Sigmoid": "sigmoid",
-    "Sign": "sign",
-    "Sin": "sin",
-    "Sqrt": "sqrt",
-    "Tanh": "tanh",
-}
-_BINARY = {
-    "Add": "add",
-    "And": "logical_and",
-    "Equal": "eq",
-    "Greater": "gt",
-    "GreaterOrEqual": "ge",
-    "Less": "lt",
-    "LessOrEqual": "le",
-    "Mul": "mul",
-    "Or": "logical_or",
-    "Sub": "sub",
+# torch has these under the same names, in lower case.
+_CONTINUOUS = ("Abs", "Cos", "Erf", "Exp", "Log", "Neg", "Reciprocal", "Sigmoid", "Sin", "Sqrt", "Tanh")
+_DISCRETE = ("Ceil", "Floor", "IsNaN", "Round", "Sign")
+_BINARY: dict[str, Callable[..., Tensor]] = {
+    "Add": torch.add,
+    "And": torch.logical_and,
+    "Equal": torch.eq,
+    "Greater": torch.gt,
+    "GreaterOrEqual": torch.ge,
+    "Less": torch.lt,
+    "LessOrEqual": torch.le,
+    "Mul": torch.mul,
+    "Or": torch.logical_or,
+    "Sub": torch.sub,
 }
 _REDUCTIONS: dict[str, Callable[..., Tensor]] = {
     "ReduceL1": functools.partial(torch.linalg.vector_norm, ord=1),
@@ -55,13 +39,12 @@ _REDUCTIONS: dict[str, Callable[..., Tensor]] = {
 }
 
 
-def _unary(name: str) -> Callable[[Tensor], Tensor]:
-    function = getattr(torch, name)
+def _unary(function: Callable[..., Tensor]) -> Callable[[Tensor], Tensor]:
+    """torch's built-in functions have no signature to check a node against."""
     return lambda x: function(x)
 
 
-def _binary(name: str) -> Callable[[Tensor, Tensor], Tensor]:
-    function = getattr(torch, name)
+def _binary(function: Callable[..., Tensor]) -> Callable[[Tensor, Tensor], Tensor]:
     return lambda first, second: function(first, second)
 
 
@@ -107,18 +90,13 @@ def clip(x: Tensor, min: Tensor | float | None = None, max: Tensor | float | Non
     return functional.hardtanh(x, -math.inf if low is None else low, high)
 
 
-def maximum(*parts: Tensor) -> Tensor:
-    # Written as a clamp, the maximum with a constant zero is recognised as a ReLU.
-    return functools.reduce(torch.clamp_min, parts)
-
-
 def selu(x: Tensor, *, alpha: float = 1.6732632423543772, gamma: float = 1.0507009873554805) -> Tensor:
     return gamma * functional.elu(x, alpha)
 
 
 OPERATORS: dict[str, Callable[..., Any]] = {
-    **{operator: _unary(name) for operator, name in _UNARY.items()},
-    **{operator: _binary(name) for operator, name in _BINARY.items()},
+    **{operator: _unary(getattr(torch, operator.lower())) for operator in _CONTINUOUS + _DISCRETE},
+    **{operator: _binary(function) for operator, function in _BINARY.items()},
     **{operator: _reduction(function) for operator, function in _REDUCTIONS.items()},
     "Celu": lambda x, *, alpha=1.0: functional.celu(x, alpha),
     "Clip": clip,
@@ -129,11 +107,13 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "HardSwish": lambda x: functional.hardswish(x),
     "LeakyRelu": lambda x, *, alpha=0.01: functional.leaky_relu(x, alpha),
     "LogSoftmax": _normaliser(torch.log_softmax),
-    "Max": maximum,
+    # Written as a clamp, the maximum with a constant zero is recognised as a ReLU.
+    "Max": lambda *parts: functools.reduce(torch.clamp_min, parts),
     "Mean": lambda *parts: functools.reduce(torch.add, parts) / len(parts),
     "Min": lambda *parts: functools.reduce(torch.minimum, parts),
     "Mish": lambda x: functional.mish(x),
     "Mod": lambda x, y, *, fmod=0: torch.fmod(x, y) if fmod else torch.remainder(x, y),
+    "Not": _unary(torch.logical_not),
     "PRelu": lambda x, slope: torch.where(x < 0, slope * x, x),
     "Pow": lambda x, exponent: torch.pow(x, exponent).to(x.dtype),
     "Relu": lambda x, *, inplace=False: torch.relu_(x) if inplace else torch.relu(x),

@@ -65,19 +65,11 @@ def flatten(x: Tensor, *, axis: int = 1) -> Tensor:
     return x.reshape(math.prod(x.shape[:axis]), math.prod(x.shape[axis:]))
 
 
-def squeeze(x: Tensor, axes: Integers | None = None) -> Tensor:
-    return x.squeeze() if axes is None else x.squeeze(integers(axes))
-
-
 def unsqueeze(x: Tensor, axes: Integers) -> Tensor:
     added = integers(axes)
     for axis in sorted(axis % (x.ndim + len(added)) for axis in added):
         x = x.unsqueeze(axis)
     return x
-
-
-def transpose(x: Tensor, *, perm: list[int] | None = None) -> Tensor:
-    return x.permute(perm or list(reversed(range(x.ndim))))
 
 
 def split(
@@ -129,9 +121,9 @@ def pad(
     first = min((axis for axis, pair in sides.items() if any(pair)), default=None)
     if first is None:
         return x
-    # torch's other modes pad every axis after the channels.
     if mode != "constant" and min(amounts) < 0:
         raise NotImplementedError(f"cropping in {mode} mode")
+    # torch's other modes pad every axis after the channels.
     first = first if mode == "constant" else min(first, 2)
     widths = [amount for axis in reversed(range(first, x.ndim)) for amount in sides.get(axis, (0, 0))]
     return functional.pad(x, widths, _PAD_MODES[mode], None if value is None or mode != "constant" else float(value))
@@ -161,9 +153,9 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "Size": lambda x: torch.tensor(x.numel(), device=x.device),
     "Slice": slice_of,
     "Split": split,
-    "Squeeze": squeeze,
+    "Squeeze": lambda x, axes=None: x.squeeze() if axes is None else x.squeeze(integers(axes)),
     "Tile": lambda x, repeats: x.repeat(integers(repeats)),
-    "Transpose": transpose,
+    "Transpose": lambda x, *, perm=None: x.permute(perm or list(reversed(range(x.ndim)))),
     "Trilu": lambda x, k=None, *, upper=1: (torch.triu if upper else torch.tril)(x, 0 if k is None else int(k)),
     "Unsqueeze": unsqueeze,
 }

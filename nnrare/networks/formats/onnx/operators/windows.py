@@ -10,7 +10,9 @@ from torch.nn import functional
 
 from nnrare.networks.formats.onnx.operators.shapes import integers
 
-Sizes = list[int] | None
+#: The attributes that convolution and pooling share. Their functions take them together, as `placement`.
+PLACEMENT = ("auto_pad", "dilations", "pads", "strides")
+Placement = dict[str, Any]
 
 _CONVOLUTIONS = (functional.conv1d, functional.conv2d, functional.conv3d)
 _MAX_POOLS: tuple[Callable[..., Tensor], ...] = (torch.max_pool1d, torch.max_pool2d, torch.max_pool3d)
@@ -20,7 +22,9 @@ _AVERAGE_POOLS = (functional.avg_pool1d, functional.avg_pool2d, functional.avg_p
 class _Window:
     """A kernel's steps and its padding before and after each spatial axis of `x`."""
 
-    def __init__(self, x: Tensor, kernel: list[int], strides: Sizes, dilations: Sizes, pads: Sizes, auto: str) -> None:
+    def __init__(self, x: Tensor, kernel: list[int], placement: Placement) -> None:
+        strides, dilations, pads = (placement.get(name) for name in ("strides", "dilations", "pads"))
+        auto = placement.get("auto_pad", "NOTSET")
         self.kernel, self.rank = kernel, len(kernel)
         self.strides, self.dilations = strides or [1] * self.rank, dilations or [1] * self.rank
         if auto.startswith("SAME"):
@@ -44,48 +48,23 @@ class _Window:
 
 
 def convolution(
-    x: Tensor,
-    weight: Tensor,
-    bias: Tensor | None = None,
-    *,
-    auto_pad: str = "NOTSET",
-    dilations: Sizes = None,
-    group: int = 1,
-    pads: Sizes = None,
-    strides: Sizes = None,
+    x: Tensor, weight: Tensor, bias: Tensor | None = None, *, group: int = 1, placement: Placement
 ) -> Tensor:
-    window = _Window(x, list(weight.shape[2:]), strides, dilations, pads, auto_pad)
+    window = _Window(x, list(weight.shape[2:]), placement)
     x, padding = (x, window.before) if window.before == window.after else (window.padded(x), [0] * window.rank)
     return _CONVOLUTIONS[window.rank - 1](x, weight, bias, window.strides, padding, window.dilations, group)
 
 
-def max_pool(
-    x: Tensor,
-    *,
-    kernel_shape: list[int],
-    auto_pad: str = "NOTSET",
-    ceil_mode: int = 0,
-    dilations: Sizes = None,
-    pads: Sizes = None,
-    strides: Sizes = None,
-) -> Tensor:
-    window = _Window(x, kernel_shape, strides, dilations, pads, auto_pad)
+def max_pool(x: Tensor, *, kernel_shape: list[int], ceil_mode: int = 0, placement: Placement) -> Tensor:
+    window = _Window(x, kernel_shape, placement)
     x, padding = (x, window.before) if window.suits_pooling else (window.padded(x, -math.inf), [0] * window.rank)
     return _MAX_POOLS[window.rank - 1](x, kernel_shape, window.strides, padding, window.dilations, bool(ceil_mode))
 
 
 def average_pool(
-    x: Tensor,
-    *,
-    kernel_shape: list[int],
-    auto_pad: str = "NOTSET",
-    ceil_mode: int = 0,
-    count_include_pad: int = 0,
-    dilations: Sizes = None,
-    pads: Sizes = None,
-    strides: Sizes = None,
+    x: Tensor, *, kernel_shape: list[int], ceil_mode: int = 0, count_include_pad: int = 0, placement: Placement
 ) -> Tensor:
-    window = _Window(x, kernel_shape, strides, dilations, pads, auto_pad)
+    window = _Window(x, kernel_shape, placement)
     if max(window.dilations) > 1:
         raise NotImplementedError("dilation")
     pool = _AVERAGE_POOLS[window.rank - 1]
@@ -127,14 +106,14 @@ def resize(
         spatial, target = batch == channels == 1, {"scale_factor": factors}
     if not spatial:
         raise NotImplementedError("resizing the batch or the channels")
-    # torch copies an axis whose length stays, and spaces its samples by the rounded length when it aligns corners.
-    stays = any(size < length < size + 1 for size, length in zip(x.shape[2:], lengths, strict=True))
-    if stays or (coordinates == "align_corners" and any(length % 1 for length in lengths)):
+    # torch only copies an axis whose rounded length is unchanged, and aligns corners by the rounded length.
+    same_length = any(size < length < size + 1 for size, length in zip(x.shape[2:], lengths, strict=True))
+    if same_length or (coordinates == "align_corners" and any(length % 1 for length in lengths)):
         raise NotImplementedError("a scale that gives no whole length")
     if (mode, coordinates, nearest_mode, antialias) == ("nearest", "asymmetric", "floor", 0):
         return functional.interpolate(x, **target)
-    halves = coordinates == "half_pixel" or (coordinates == "pytorch_half_pixel" and min(lengths) >= 2)
-    if mode == "nearest" or not (halves or (coordinates == "align_corners" and not antialias)):
+    centred = coordinates == "half_pixel" or (coordinates == "pytorch_half_pixel" and min(lengths) >= 2)
+    if mode == "nearest" or not (centred or (coordinates == "align_corners" and not antialias)):
         raise NotImplementedError(f"{mode} sampling at {coordinates} coordinates")
     # With antialiasing torch has Pillow's kernel and edges. Plain linear sampling reads nothing outside.
     if mode == "cubic" and cubic_coeff_a != (-0.5 if antialias else -0.75):
@@ -142,7 +121,7 @@ def resize(
     if (antialias or mode == "cubic") and bool(exclude_outside) != bool(antialias):
         raise NotImplementedError(f"exclude_outside={exclude_outside}")
     kind = ("", "bi", "tri")[x.ndim - 3] + mode
-    return functional.interpolate(x, **target, mode=kind, align_corners=not halves, antialias=bool(antialias))
+    return functional.interpolate(x, **target, mode=kind, align_corners=not centred, antialias=bool(antialias))
 
 
 OPERATORS: dict[str, Callable[..., Any]] = {

@@ -11,20 +11,20 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-import torch
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter
 from scipy.special import ndtr, ndtri
 
 from nnrare.datasets import load_data
 from nnrare.networks import load_model
-from nnrare.papers.common import EXACT, Workspace
+from nnrare.papers.common import EXACT, Workspace, select
 from nnrare.problems.named import parse_problem
 from nnrare.stats.normal import two_sided
 from nnrare.stats.spiked import SpikedGaussian, WeightedSample
 from nnrare.stats.weights import Weights
 from nnrare.study.comparison import compare
 from nnrare.support.arrays import Array
+from nnrare.support.devices import CPU
 from nnrare.support.stream import Stream
 from nnrare.theory.adaptive import (
     CRITICAL_VARIANCE,
@@ -76,7 +76,7 @@ def dimension(workspace: Workspace) -> None:
     with workspace.figure("dimension", columns=len(_MEASURES), rows=len(sizes)) as panels:
         for axes, (rule, measure) in zip(panels, product(sizes, _MEASURES), strict=True):
             _lines(axes, [row for row in rows if row["rule"] == rule], "fit", "dimension", measure)
-            axes.set(title=f"fitted to {rule} failures", ylabel=_MEASURES[measure])
+            axes.set_title(f"fitted to {rule} failures")
         for above, below in zip(panels, panels[len(_MEASURES) :], strict=False):
             below.sharey(above)
             below.autoscale(axis="y")
@@ -92,7 +92,7 @@ def fitting_sample(workspace: Workspace) -> None:
         for axes, measure in zip(panels, _MEASURES, strict=True):
             _lines(axes, rows, "fit", "points", measure)
             axes.axvline(dim * dim, label="d²", **EXACT)
-            axes.set(title=f"d = {dim}", ylabel=_MEASURES[measure])
+            axes.set_title(f"d = {dim}")
 
 
 def sharp_threshold(workspace: Workspace) -> None:
@@ -110,12 +110,12 @@ def sharp_threshold(workspace: Workspace) -> None:
     workspace.table("proposition-1.6", rows)
     with workspace.figure("proposition-1.6") as (axes,):
         _lines(axes, rows, "points", "dimension", "simulated")
-        axes.plot(*zip(*((row["dimension"], row["exact"]) for row in rows), strict=True), "k+", label="exact")
+        axes.plot(*select(rows, "dimension", "exact"), "k+", label="exact")
         axes.set(ylabel="mean divergence of the law from the fit", yscale="linear")
 
 
 def finite_variance(workspace: Workspace) -> None:
-    """What the proposal's variance across the edge does to the weights' tail and to the interval."""
+    """What the proposal's variance across the failure boundary does to the weights' tail and to the interval."""
     generator, rows = _generator(workspace, "variance"), []
     best = half_space_moments(np.ones(1), _HEIGHT)
     for variance in workspace.track((0.02, 0.05, float(best.variances[0]), 0.2, 0.35, 0.5, 0.7, 1.0), "variance"):
@@ -133,7 +133,7 @@ def finite_variance(workspace: Workspace) -> None:
         )
     workspace.table("finite-variance", rows)
     with workspace.figure("finite-variance") as (axes,):
-        axes.plot([row["variance"] for row in rows], [row["coverage"] for row in rows], "o-", label="coverage")
+        axes.plot(*select(rows, "variance", "coverage"), "o-", label="coverage")
         axes.axvline(CRITICAL_VARIANCE, label="finite variance from here", **EXACT)
         axes.axvline(best.variances[0], color="grey", linestyle=":", label="the failures' own variance")
         axes.set(xlabel="the proposal's variance across the edge", ylabel="95% intervals that hold the truth")
@@ -152,12 +152,8 @@ def cross_entropy(workspace: Workspace) -> None:
     for dim, name in workspace.track(list(product(dims, variants)), "cross-entropy"):
         problem = parse_problem(f"sum:steps={dim},level={4 * math.sqrt(dim)}")
         method = f"cross-entropy:fit=levels,points={16 * dim},{variants[name]}"
-        runs = [
-            workspace.estimate(
-                problem, method, name, dim, replicate, samples=_FINAL_SAMPLES, scout=False, max_evaluations=3000 * dim
-            )
-            for replicate in range(workspace.size(quick=3, full=20))
-        ]
+        count, budget = workspace.size(quick=3, full=20), 3000 * dim
+        runs = workspace.replicate(count, problem, method, name, dim, samples=_FINAL_SAMPLES, max_evaluations=budget)
         rows.append(
             {
                 "fit": name,
@@ -172,7 +168,6 @@ def cross_entropy(workspace: Workspace) -> None:
     with workspace.figure("cross-entropy", columns=2) as panels:
         for axes, measure in zip(panels, _MEASURES, strict=False):
             _lines(axes, rows, "fit", "dimension", measure)
-            axes.set(ylabel=_MEASURES[measure])
 
 
 def mnist(workspace: Workspace) -> None:
@@ -201,7 +196,7 @@ def mnist(workspace: Workspace) -> None:
 
 
 def _generator(workspace: Workspace, *key: object) -> np.random.Generator:
-    return Stream(workspace.seed, *key, device=torch.device("cpu")).numpy
+    return Stream(workspace.seed, *key, device=CPU).numpy
 
 
 def _fits(workspace: Workspace, dim: int, points: int) -> list[Row]:
@@ -216,9 +211,8 @@ def _fits(workspace: Workspace, dim: int, points: int) -> list[Row]:
             proposal = sample.fit(directions(sample))
             run = _final_run(proposal, generator)
             error = abs(math.exp(run.log_mean) / _PROBABILITY - 1)
-            measured[name].append(
-                (error, run.largest_share or 1, divergence(proposal, moments, math.log(_PROBABILITY)))
-            )
+            log_size = divergence(proposal, moments, math.log(_PROBABILITY))
+            measured[name].append((error, run.largest_share or 1, log_size))
     rows = []
     for name, values in measured.items():
         error, share, log_size = np.median(values, 0).tolist()
@@ -235,9 +229,8 @@ def _final_run(proposal: SpikedGaussian, generator: np.random.Generator) -> Weig
 
 def _lines(axes: Axes, rows: list[Row], series: str, x: str, y: str) -> None:
     for name in dict.fromkeys(row[series] for row in rows):
-        own = [row for row in rows if row[series] == name]
-        axes.plot([row[x] for row in own], [row[y] for row in own], "o-", markersize=3, label=name)
-    axes.set(xscale="log", yscale="log", xlabel=x)
+        axes.plot(*select(rows, x, y, **{series: name}), "o-", markersize=3, label=name)
+    axes.set(xscale="log", yscale="log", xlabel=x, ylabel=_MEASURES.get(y))
     axes.xaxis.set_minor_formatter(NullFormatter())
     ticks = sorted({row[x] for row in rows})
     axes.set_xticks(ticks, [f"{tick:,}" for tick in ticks])

@@ -1,4 +1,4 @@
-"""The frame of every paper's script: its flags, progress, tables and figures.
+"""What every paper's script shares: its flags, progress, tables and figures.
 
 An experiment is a function of a `Workspace`, and a script is one call:
 
@@ -29,6 +29,7 @@ from nnrare.support.standard_streams import guarded_streams
 from nnrare.support.writing import replacing
 
 T = TypeVar("T")
+Runs = list[Estimate]
 
 #: How exact values and theory are drawn: `axes.plot(x, y, **EXACT)`.
 EXACT: Mapping[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1.0}
@@ -63,6 +64,10 @@ class Workspace:
         """One estimate on the CPU. Different keys, such as a replicate's number, give independent runs."""
         options = Settings(**{"seed": self.seed, "device": "cpu", **settings})
         return solve(problem, parse_method(method), options, key=key)
+
+    def replicate(self, count: int, problem: Problem, method: str | Estimator, *key: object, **settings: Any) -> Runs:
+        """Independent runs of a method as its paper prints it, without the search for missed failure regions."""
+        return [self.estimate(problem, method, *key, number, scout=False, **settings) for number in range(count)]
 
     def table(self, name: str, rows: Sequence[Mapping[str, object]]) -> None:
         """Write `name`.csv. Its columns are the rows' keys, and None is an empty cell."""
@@ -99,6 +104,11 @@ def select(rows: Sequence[Mapping[str, Any]], *columns: str, **where: object) ->
     return [np.array([row.get(column) for row in kept], dtype=np.float64) for column in columns]
 
 
+def coverage(runs: Runs, exact: float) -> float:
+    """The share of the runs whose intervals hold the exact value."""
+    return float(np.mean([run.interval[0] <= exact <= run.interval[1] for run in runs]))
+
+
 Experiment = Callable[[Workspace], None]
 
 
@@ -131,9 +141,8 @@ def _run(parser: _Parser, experiments: Mapping[str, Experiment], arguments: Sequ
     except InputError as error:
         return _refuse(parser.prog, str(error))
     except OSError as error:
-        return _refuse(
-            parser.prog, f"cannot write {error.filename or 'a file'}: {error.strerror}; choose another --out"
-        )
+        target = error.filename or "a file"
+        return _refuse(parser.prog, f"cannot write {target}: {error.strerror}; choose another --out")
     except KeyboardInterrupt:
         return INTERRUPTED
     return 0

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from nnrare.papers.common import EXACT, Workspace, select
+from nnrare.papers.common import EXACT, Workspace, coverage, select
 from nnrare.problems.polyhedron import GaussianBox, equicorrelated
 from nnrare.report.canvas import COLOURS
 from nnrare.support.errors import NotApplicable
@@ -47,12 +47,11 @@ def example_1(workspace: Workspace) -> None:
     workspace.table("example-1", rows)
     with workspace.figure("example-1", 2) as (moments, hits):
         for height in _HEIGHTS:
-            exact = select(rows, "dim", "exact_relative_second_moment", height=height)
-            moments.plot(*exact, **EXACT, label="exact" if height == _HEIGHTS[0] else None)
-            moments.plot(
-                *select(rows, "dim", "relative_second_moment", height=height), "o", label=f"corner at {height}"
-            )
-            hits.plot(*select(rows, "dim", "hit_share", height=height), "o", label=f"corner at {height}")
+            columns = "dim", "exact_relative_second_moment", "relative_second_moment", "hit_share"
+            dims, exact, measured, shares = select(rows, *columns, height=height)
+            moments.plot(dims, exact, **EXACT, label="exact" if height == _HEIGHTS[0] else None)
+            moments.plot(dims, measured, "o", label=f"corner at {height}")
+            hits.plot(dims, shares, "o", label=f"corner at {height}")
         hits.plot(_DIMENSIONS, 0.5 ** np.array(_DIMENSIONS), **EXACT, label="exact")
         moments.set(xlabel="dimension", ylabel="second moment / p²", yscale="log", title=f"{samples:,} tilted samples")
         hits.set(xlabel="dimension", ylabel="share of samples that hit", title="A missing dot is a run with no hit")
@@ -60,7 +59,7 @@ def example_1(workspace: Workspace) -> None:
 
 
 def theorem_1(workspace: Workspace) -> None:
-    """The bounds round Lemma 1's exact second moment, and a box on which they do not apply."""
+    """The bounds on Lemma 1's exact second moment, and a box on which they do not apply."""
     dimensions, correlation = (2, 5, 10), 0.3
     cases = [(np.full(dim, _CORNER), correlation, rarity) for dim in dimensions for rarity in np.geomspace(1, 1e4, 17)]
     rows = []
@@ -93,7 +92,7 @@ def minimax(workspace: Workspace) -> None:
         box, theory = GaussianBox(_CORNER, covariance=covariance), TiltedBox(_CORNER, covariance)
         exact = math.exp(theory.probability().log)
         for method in methods:
-            runs = [workspace.estimate(box, method, dim, n, samples=_SAMPLES, scout=False) for n in range(replicates)]
+            runs = workspace.replicate(replicates, box, method, dim, samples=_SAMPLES)
             ratios = np.array([run.probability / exact for run in runs])
             rows.append(
                 {
@@ -106,7 +105,7 @@ def minimax(workspace: Workspace) -> None:
                     "median_error": np.median(np.abs(ratios - 1)),
                     "largest_error": np.abs(ratios - 1).max(),
                     "median_half_width": np.median([run.relative_half_width for run in runs]),
-                    "coverage": np.mean([run.interval[0] <= exact <= run.interval[1] for run in runs]),
+                    "coverage": coverage(runs, exact),
                     "share_without_hits": np.mean(ratios == 0),
                     "share_unreliable": np.mean([run.status == "unreliable" for run in runs]),
                     "exact_hit_chance": math.exp(theory.hit_chance().log) if method == "tilting" else 1.0,

@@ -16,11 +16,11 @@ from nnrare.support.arrays import Array
 
 _MEAN_CELLS = 800
 _VARIANCE_CELLS = 200
-# Cells cover means this far beyond a level, and these multiples of the proposal's variance: every path that costs
-# under about 4 a step.
+# Cells cover means this far beyond a level, and these multiples of the proposal's variance: every path whose
+# divergence is under about 4 a step.
 _MEAN_REACH = 5.0
 _VARIANCE_RANGE = (1e-4, 30.0)
-# Above the first log mean a Poisson count is normal; under the second it is 0.
+# A Poisson count is drawn as a normal if the log of its mean is above the first, and taken as 0 under the second.
 _LOG_MANY = 20.0
 _LOG_NONE = -40.0
 
@@ -61,9 +61,9 @@ class HugeSample:
         # Each cell's count over its mean; and that less 1, which can be far under a float's precision.
         ratios = many.astype(np.float64)
         ratios[few] = generator.poisson(np.exp(log_counts[few])) / np.exp(log_counts[few])
-        surprises = np.where(many, generator.normal(size=len(many)), ratios - 1)
+        deviations = np.where(many, generator.normal(size=len(many)), ratios - 1)
         log_masses = self._log_chances + self._log_weights
-        log_error, _ = logsumexp(log_masses - np.where(many, log_counts / 2, 0), b=surprises, return_sign=True)
+        log_error, _ = logsumexp(log_masses - np.where(many, log_counts / 2, 0), b=deviations, return_sign=True)
         seen = ratios > 0
         first, second = (
             logsumexp((log_masses + extra * self._log_weights)[seen], b=ratios[seen]) if seen.any() else -math.inf

@@ -8,7 +8,6 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 
 import numpy as np
-from matplotlib.axes import Axes
 from scipy.stats import norm
 
 from nnrare.audits.input import audited_input
@@ -17,7 +16,7 @@ from nnrare.core import Estimate, Problem, Run, Settings
 from nnrare.datasets import load_data
 from nnrare.estimators.pot import extrapolate
 from nnrare.networks import load_model
-from nnrare.papers.common import EXACT, Workspace
+from nnrare.papers.common import EXACT, Runs, Workspace
 from nnrare.problems.named import parse_problem
 from nnrare.report.canvas import COLOURS
 from nnrare.report.tails import draw_mean_residuals, draw_stability
@@ -69,13 +68,13 @@ PRINTED: Mapping[int, Mapping[str, tuple[float, float]]] = {
 
 @dataclass(frozen=True)
 class _PaperTable:
-    """One of the paper's tables. `rivals` are its variance-reducing methods, by the paper's names."""
+    """One of the paper's tables. `baselines` are its variance-reduction methods, by the paper's names."""
 
     number: int
     title: str
     problem: Problem
     quantiles: tuple[float, ...] = (_MAIN_QUANTILE,)
-    rivals: Mapping[str, str] = field(default_factory=dict)
+    baselines: Mapping[str, str] = field(default_factory=dict)
     reference: Reference | None = None
 
     @property
@@ -85,20 +84,17 @@ class _PaperTable:
 
 def sample_mean(workspace: Workspace, replications: int | None = None) -> None:
     """Example 1: Tables 1 to 6, and Figures 1 and 3."""
-    tables = [
-        _PaperTable(
-            number, f"N(0, 1), a = {level}", parse_problem(f"mean:level={level}"), _QUANTILES, {"IS": "mixture"}
-        )
-        for number, level in ((1, 1.5), (2, 2))
-    ]
+    tables = []
+    for number, level in ((1, 1.5), (2, 2)):
+        problem = parse_problem(f"mean:level={level}")
+        tables.append(_PaperTable(number, f"N(0, 1), a = {level}", problem, _QUANTILES, {"IS": "mixture"}))
     for number, shape, level in ((3, 1.5, 21601.56), (4, 2, 1000), (5, 3, 47.625), (6, 5, 5.234375)):
         problem = parse_problem(f"mean:law=pareto,shape={shape},level={level}")
-        tables.append(
-            _PaperTable(number, f"Pareto(1, {shape}), a = {level}", problem, _QUANTILES, {"CMC": "asmussen-kroese"})
-        )
-    scores = _tabulate(workspace, tables, _SAMPLES, replications or workspace.size(quick=5, full=1000))
-    _histograms(workspace, "figure-1", tables[:1], scores)
-    _histograms(workspace, "figure-3", tables[2:], scores)
+        title = f"Pareto(1, {shape}), a = {level}"
+        tables.append(_PaperTable(number, title, problem, _QUANTILES, {"CMC": "asmussen-kroese"}))
+    runs = _tabulate(workspace, tables, _SAMPLES, replications or workspace.size(quick=5, full=1000))
+    _histograms(workspace, "figure-1", tables[:1], runs)
+    _histograms(workspace, "figure-3", tables[2:], runs)
 
 
 def random_walk(workspace: Workspace, replications: int | None = None) -> None:
@@ -107,8 +103,8 @@ def random_walk(workspace: Workspace, replications: int | None = None) -> None:
     for number, shape, level in ((8, 2, 3000), (9, 3, 200), (10, 5, 25)):
         problem = parse_problem(f"walk:law=pareto,shape={shape},level={level}")
         tables.append(_PaperTable(number, f"Pareto(1, {shape}), a = {level}", problem))
-    scores = _tabulate(workspace, tables, _SAMPLES, replications or workspace.size(quick=5, full=1000))
-    _histograms(workspace, "figure-4", tables, scores)
+    runs = _tabulate(workspace, tables, _SAMPLES, replications or workspace.size(quick=5, full=1000))
+    _histograms(workspace, "figure-4", tables, runs)
 
 
 def mnist(workspace: Workspace, replications: int | None = None) -> None:
@@ -180,7 +176,7 @@ def _replicate(workspace: Workspace, table: _PaperTable, samples: int, replicate
     hits = int((scores >= 0).sum())
     run = Run(table.problem, Settings(device="cpu"))
     estimates = {"MC": counted("crude", hits, samples, run)}
-    for name, method in table.rivals.items():
+    for name, method in table.baselines.items():
         estimates[name] = workspace.estimate(
             table.problem, method, name, table.number, replicate, samples=samples, scout=False
         )
@@ -191,7 +187,7 @@ def _replicate(workspace: Workspace, table: _PaperTable, samples: int, replicate
 
 def _tabulate(
     workspace: Workspace, tables: list[_PaperTable], samples: int, replications: int
-) -> dict[int, dict[str, list[Estimate]]]:
+) -> dict[int, dict[str, Runs]]:
     """Write each table, and return its runs by method."""
     everything = {}
     for table in tables:
@@ -221,22 +217,16 @@ def _tabulate(
     return everything
 
 
-def _histograms(
-    workspace: Workspace, name: str, tables: list[_PaperTable], runs: dict[int, dict[str, list[Estimate]]]
-) -> None:
+def _histograms(workspace: Workspace, name: str, tables: list[_PaperTable], runs: dict[int, dict[str, Runs]]) -> None:
     columns = min(len(tables), 2)
     with workspace.figure(name, columns=columns, rows=len(tables) // columns) as panels:
         for axes, table in zip(panels, tables, strict=True):
-            _histogram(axes, table, runs[table.number])
-
-
-def _histogram(axes: Axes, table: _PaperTable, runs: dict[str, list[Estimate]]) -> None:
-    values = {method: [run.probability for run in runs[method]] for method in ("MC", _MAIN)}
-    bins = np.linspace(0, 1.02 * max(*values["MC"], *values[_MAIN], table.problem.exact or 0), 31).tolist()
-    for method, own in values.items():
-        axes.hist(own, bins, alpha=0.6, label=method)
-    axes.axvline(table.problem.exact or math.nan, label="exact", **EXACT)
-    axes.set(title=table.title, xlabel="estimate", ylabel=f"runs, of {len(values['MC'])}")
+            values = {method: [run.probability for run in runs[table.number][method]] for method in ("MC", _MAIN)}
+            bins = np.linspace(0, 1.02 * max(*values["MC"], *values[_MAIN], table.problem.exact or 0), 31).tolist()
+            for method, own in values.items():
+                axes.hist(own, bins, alpha=0.6, label=method)
+            axes.axvline(table.problem.exact or math.nan, label="exact", **EXACT)
+            axes.set(title=table.title, xlabel="estimate", ylabel=f"runs, of {len(values['MC'])}")
 
 
 EXPERIMENTS = {

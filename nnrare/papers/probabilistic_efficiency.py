@@ -19,7 +19,7 @@ from nnrare.estimators.mixture import Mixture
 from nnrare.laws import STANDARD_NORMAL, Gaussian
 from nnrare.laws.normal_minus_exponential import NormalMinusExponential
 from nnrare.networks import load_model
-from nnrare.papers.common import EXACT, Workspace, select
+from nnrare.papers.common import EXACT, Workspace, coverage, select
 from nnrare.problems.sums import Sum, TwoSided, WalkMaximum
 from nnrare.report.canvas import COLOURS
 from nnrare.support.arrays import Array
@@ -53,11 +53,8 @@ def table_1(workspace: Workspace) -> None:
             method = f"glasserman-wang:estimator={name}"
             found = workspace.estimate(problem, method, steps, samples=_TABLE_1_SAMPLES, scout=False)
             row = {"steps": steps, "estimator": name, "paper": paper, "paper_half_width": half_width, **_cells(found)}
-            row |= {
-                "exact": problem.exact,
-                "exact_relative_variance": alpha.relative_variance if name == "alpha" else None,
-            }
-            rows.append(row)
+            variance = alpha.relative_variance if name == "alpha" else None
+            rows.append(row | {"exact": problem.exact, "exact_relative_variance": variance})
     workspace.table("table-1", rows)
 
 
@@ -109,13 +106,9 @@ def examples(workspace: Workspace) -> None:
     rows = []
     for factor, level in workspace.track([(factor, level) for factor in factors for level in levels], "examples"):
         samples = _SAMPLES_PER_SQUARED_LEVEL * level**2
-        problem, theory = (
-            TwoSided(level, factor),
-            one_tilt_on_two_sides(STANDARD_NORMAL, 1, level, -factor * level, level),
-        )
-        runs = [
-            workspace.estimate(problem, "tilting", level, n, samples=samples, scout=False) for n in range(replicates)
-        ]
+        problem = TwoSided(level, factor)
+        theory = one_tilt_on_two_sides(STANDARD_NORMAL, 1, level, -factor * level, level)
+        runs = workspace.replicate(replicates, problem, "tilting", level, samples=samples)
         exact, values = problem.exact or math.nan, [run.probability for run in runs]
         rows.append(
             {
@@ -129,7 +122,7 @@ def examples(workspace: Workspace) -> None:
                 "discrepancy": minimal_relative_discrepancy(values, exact),
                 "theorem_1_bound": theory.discrepancy_bound(samples),
                 "chebyshev_bound": chebyshev_discrepancy(theory.relative_variance, samples),
-                "coverage": np.mean([run.interval[0] <= exact <= run.interval[1] for run in runs]),
+                "coverage": coverage(runs, exact),
                 "status_when_tested": workspace.estimate(problem, "tilting", level, samples=samples).status,
             }
         )
@@ -152,14 +145,12 @@ def intervals(workspace: Workspace) -> None:
     for name, points in workspace.track([("walk", 1), ("walk", 10), ("example-1", 1), ("example-1", 2)], "intervals"):
         problem = problems[name]
         method = _AtTilts(np.array([point.tilt for point in problem.dominating_set(points)]))
-        runs = [workspace.estimate(problem, method, name, n, samples=samples, scout=False) for n in range(replicates)]
+        runs = workspace.replicate(replicates, problem, method, name, samples=samples)
         row: dict[str, Any] = {"problem": name, "points": points, "samples": samples, "replicates": replicates}
         for kind in ("normal", "bernstein"):
             low, high = np.array([run.details[f"{kind}_interval"] for run in runs]).T / problem.exact
-            row |= {
-                f"{kind}_coverage": np.mean((low <= 1) & (high >= 1)),
-                f"{kind}_half_width": np.mean(high - low) / 2,
-            }
+            row[f"{kind}_coverage"] = np.mean((low <= 1) & (high >= 1))
+            row[f"{kind}_half_width"] = np.mean(high - low) / 2
         rows.append(row)
     workspace.table("intervals", rows)
 

@@ -5,6 +5,7 @@ The slides give figures without numbers, so each experiment sets a theorem besid
 
 import math
 from dataclasses import astuple
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from scipy import stats
 
 from nnrare.laws import STANDARD_NORMAL
 from nnrare.laws.exponential import Exponential
-from nnrare.papers.common import EXACT, Workspace, select
+from nnrare.papers.common import EXACT, Workspace, coverage, select
 from nnrare.papers.huge_samples import HugeSample
 from nnrare.problems.sums import Sum
 from nnrare.report.canvas import COLOURS
@@ -36,9 +37,8 @@ def opening_example(workspace: Workspace) -> None:
     with workspace.figure("opening-example", 2) as panels:
         for (name, proposal), axes in zip(proposals.items(), panels, strict=True):
             generator = _generator(workspace, "opening example")
-            weights = np.concatenate(
-                [_weights(proposal, generator) for _ in workspace.track(range(total // _BATCH), name)]
-            )
+            batches = workspace.track(range(total // _BATCH), name)
+            weights = np.concatenate([_weights(proposal, generator) for _ in batches])
             theory = GeneralProposal(stats.expon(), proposal, above=_LEVEL / _STEPS)
             for samples in (10**power for power in range(2, 7) if 20 * 10**power <= total):
                 runs = weights.reshape(-1, samples)
@@ -61,9 +61,8 @@ def opening_example(workspace: Workspace) -> None:
             axes.plot(counts, means, label="running mean")
             axes.fill_between(counts, means - reach, means + reach, alpha=0.25, label="95% interval")
             axes.axhline(exact, **EXACT, label="exact")
-            axes.set(
-                xscale="log", ylim=(0, 2 * exact), xlabel="samples", ylabel="P(S₁₀ > 20)", title=f"Proposal: {name}"
-            )
+            axes.set(xscale="log", ylim=(0, 2 * exact), xlabel="samples", ylabel="P(S₁₀ > 20)")
+            axes.set_title(f"Proposal: {name}")
     workspace.table("opening-example", rows)
 
 
@@ -76,14 +75,13 @@ def limits(workspace: Workspace) -> None:
     rows = [row for name, case in cases.items() for row in _against_theory(workspace, name, *case, highest=1.5)]
     workspace.table("limits", rows)
     with workspace.figure("limits", 3, 2) as panels:
-        places = [(name, quantity) for name in cases for quantity in _QUANTITIES]
-        for axes, (name, quantity) in zip(panels, places, strict=True):
+        for axes, (name, quantity) in zip(panels, product(cases, _QUANTITIES), strict=True):
             _draw(axes, rows, name, quantity)
             axes.axvline(cases[name][0].critical_exponent, color="grey", linewidth=0.8, label="critical exponent")
 
 
 def two_sided_accuracy(workspace: Workspace) -> None:
-    """One tilt on a two-sided event gains digits at the full pace, until the side it leaves out is the main error."""
+    """One tilt on a two-sided event gains accuracy as fast as an efficient one, until its missed side dominates."""
     cases = {
         f"mean over 1 or under -{a}": (ExponentialProposal(STANDARD_NORMAL, 1, above=1, below=-a), (1, 1, 1, -a))
         for a in (1.3, 1.1)
@@ -104,9 +102,7 @@ def dynamic(workspace: Workspace) -> None:
         problem = Sum(STANDARD_NORMAL, steps, steps, below * steps)
         exact, fixed = problem.exact or math.nan, one_tilt_on_two_sides(STANDARD_NORMAL, steps, steps, below * steps, 1)
         for method in ("tilting", "dynamic"):
-            runs = [
-                workspace.estimate(problem, method, steps, n, samples=samples, scout=False) for n in range(replicates)
-            ]
+            runs = workspace.replicate(replicates, problem, method, steps, samples=samples)
             sizes = np.array([run.diagnostics.effective_sample_size for run in runs])
             rows.append(
                 {
@@ -116,7 +112,7 @@ def dynamic(workspace: Workspace) -> None:
                     "replicates": replicates,
                     "exact": exact,
                     "median_over_exact": np.median([run.probability for run in runs]) / exact,
-                    "coverage": np.mean([run.interval[0] <= exact <= run.interval[1] for run in runs]),
+                    "coverage": coverage(runs, exact),
                     "measured_relative_variance": np.median(samples / sizes - 1),
                     "exact_relative_variance": fixed.relative_variance if method == "tilting" else None,
                 }
@@ -179,9 +175,8 @@ def _against_theory(
 
 
 def _draw(axes: Any, rows: list[dict[str, Any]], name: str, quantity: str) -> None:
-    axes.plot(
-        *select(rows, "exponent", f"theory_{quantity}", case=name, steps=_PATH_LENGTHS[0]), **EXACT, label="theory"
-    )
+    theory = select(rows, "exponent", f"theory_{quantity}", case=name, steps=_PATH_LENGTHS[0])
+    axes.plot(*theory, **EXACT, label="theory")
     for steps, colour in zip(_PATH_LENGTHS, COLOURS, strict=False):
         simulated = select(rows, "exponent", quantity, case=name, steps=steps)
         axes.plot(*simulated, "o", markersize=3.5, color=colour, label=f"simulated, n = {steps}")

@@ -21,7 +21,7 @@ from nnrare.laws import Tiltable
 from nnrare.support.arrays import Array
 from nnrare.support.errors import NotApplicable
 
-# In standard deviations of the law: a face may be missed by this much, and a region must be thicker to count.
+# In standard deviations of the law: a face may be missed by this much, and a region must be this thick to count.
 _TOLERANCE = 1e-8
 _THINNEST = 1e-6
 _NEWTON_STEPS = 200
@@ -113,27 +113,26 @@ def _has_interior(law: Tiltable, region: Region) -> bool:
 
 
 def _least_rate_tilt(law: Tiltable, region: Region) -> Array:
-    """Newton's method on the dual: the tilt is a mix of the faces' normals, with no negative share."""
+    """Newton's method on the dual: the tilt is a sum of the faces' normals, with weights of 0 or more."""
     normals, levels = region.normals, region.levels
 
-    def dual(shares: Array) -> float:
-        return float(law.log_mgf(shares @ normals).sum() - shares @ levels)
+    def dual(weights: Array) -> float:
+        return float(law.log_mgf(weights @ normals).sum() - weights @ levels)
 
-    shares = np.zeros(len(levels))
+    weights = np.zeros(len(levels))
     for _ in range(_NEWTON_STEPS):
-        mean, variance = law.tilted_moments(shares @ normals)
+        mean, variance = law.tilted_moments(weights @ normals)
         slack = normals @ mean - levels
-        if np.abs(np.where(shares > 0, slack, np.minimum(slack, 0))).max() <= _TOLERANCE * (1 + np.abs(levels).max()):
-            return shares @ normals
+        if np.abs(np.where(weights > 0, slack, np.minimum(slack, 0))).max() <= _TOLERANCE * (1 + np.abs(levels).max()):
+            return weights @ normals
         curvature = (normals * variance) @ normals.T
         root = cholesky(curvature + _RIDGE * curvature.diagonal().max() * np.eye(len(levels)))
-        step = (
-            nnls(root, root @ shares - solve_triangular(root, slack, trans="T"), maxiter=50 * len(levels))[0] - shares
-        )
-        before = dual(shares)
+        target = root @ weights - solve_triangular(root, slack, trans="T")
+        step = nnls(root, target, maxiter=50 * len(levels))[0] - weights
+        before = dual(weights)
         for _ in range(_HALVINGS):
-            if dual(shares + step) <= before + 1e-12 * (1 + math.fabs(before)):
+            if dual(weights + step) <= before + 1e-12 * (1 + math.fabs(before)):
                 break
             step /= 2
-        shares = shares + step
+        weights = weights + step
     raise NotApplicable("the search for dominating points did not converge on this event; use subset")

@@ -119,8 +119,8 @@ class _Example2Options(_Example1Options):
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Faces:
-    """Text in place of a number is a file."""
+class _GaussianOptions:
+    """The options that a box and a polyhedron share. Text in place of a number is a file's name."""
 
     lower: float | str | None = None
     upper: float | str = math.inf
@@ -142,7 +142,7 @@ class _Faces:
 
 
 @dataclass(frozen=True, kw_only=True)
-class _BoxOptions(_Faces):
+class _BoxOptions(_GaussianOptions):
     dim: int | None = None
 
     def build(self) -> Problem:
@@ -153,7 +153,7 @@ class _BoxOptions(_Faces):
 
 
 @dataclass(frozen=True, kw_only=True)
-class _PolyhedronOptions(_Faces):
+class _PolyhedronOptions(_GaussianOptions):
     matrix: str | None = None
 
     def build(self) -> Problem:

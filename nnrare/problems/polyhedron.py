@@ -23,7 +23,7 @@ from nnrare.theory.exact import log_box
 MOST_DIMENSIONS = 5000
 # Stands in for a missing bound, which as infinity would put NaN into gradients.
 _FAR = 1e30
-# A row of the matrix whose deviation is under this share of its natural size does not vary at all.
+# A face counts as constant if its standard deviation is under this share of the most that any correlation could give.
 _ROUNDING = 1e-7
 
 
@@ -58,8 +58,9 @@ class GaussianPolyhedron(Benchmark):
             raise InputError("no bound is finite, so every vector fails; give lower or upper")
         faces = law.times_root(self.matrix)
         deviations = np.linalg.norm(faces, axis=1)
-        if (still := deviations <= _ROUNDING * np.abs(self.matrix) @ np.sqrt(np.abs(self.covariance.diagonal()))).any():
-            raise InputError(f"face {still.argmax()} does not vary under this covariance; leave it out")
+        negligible = _ROUNDING * np.abs(self.matrix) @ np.sqrt(np.abs(self.covariance.diagonal()))
+        if (constant := deviations <= negligible).any():
+            raise InputError(f"face {constant.argmax()} does not vary under this covariance; leave it out")
         self.faces = faces / deviations[:, None]
         self.low, self.high = ((bound - self.matrix @ self.mean) / deviations for bound in (self.lower, self.upper))
         self._readout = DeviceArray((self.matrix / deviations[:, None]).T)

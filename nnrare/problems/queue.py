@@ -1,7 +1,7 @@
 """Queues in tandem, from Bai, Lam and Engelke, "Rare-event simulation without variance reduction".
 
-Nobody overtakes, so at each queue a customer leaves at the latest, over those up to and including them, of an arrival
-plus all the service from that customer to this one. That is a running maximum, taken for a whole batch at once.
+Nobody overtakes, so customer k leaves a queue at the maximum, over j <= k, of j's arrival plus the service times of
+customers j to k (Lindley's recursion, unrolled). That is a running maximum, taken for a whole batch at once.
 """
 
 from functools import cached_property
@@ -49,10 +49,8 @@ class TandemQueue(Benchmark):
         onward: float = 0.8,
     ) -> None:
         self.service, self.level, self.onward = as_law(service), positive("level", level), finite("onward", onward)
-        self.queues, self.customers = (
-            whole("queues", queues, _MOST_OF_EACH),
-            whole("customers", customers, _MOST_OF_EACH),
-        )
+        self.queues = whole("queues", queues, _MOST_OF_EACH)
+        self.customers = whole("customers", customers, _MOST_OF_EACH)
         self.gap = Exponential(positive("arrival_rate", arrival_rate))
         if not 0 <= self.onward <= 1:
             raise InputError(f"onward is a probability, from 0 to 1, not {onward}")
@@ -76,7 +74,7 @@ class TandemQueue(Benchmark):
 
     @cached_property
     def route_heights(self) -> DeviceArray:
-        """A customer visits each queue whose height their route's normal exceeds."""
+        """A threshold for each queue: a customer visits it if the normal that draws their route exceeds this."""
         return DeviceArray(-ndtri(self.visit_chances)[:, None])
 
     def schedule(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -22,9 +22,9 @@ _MOST_CODES = 5
 _NEIGHBOURS, _STEP_NEIGHBOURS = 20, 1000
 # Fewer different values than this are categories, not measurements.
 _FEWEST_VALUES = 5
-# A pile holds this many times as much as the values beside it, of which this many on each side are looked at.
-_PILE_RATIO, _BESIDE = 2, 3
-# A pile of any value matters in this outer share of the sample.
+# A spike holds this many times as much as the values beside it, of which this many on each side are looked at.
+_SPIKE_RATIO, _BESIDE = 2, 3
+# A spike of any value matters in this outer share of the sample.
 _TAIL_SHARE = 0.2
 # Customary codes beside runs of nines: -1, the null of well logs, and the ends of integer types and converters.
 _CUSTOMARY = (-1, -9, -999.25, *(end for n in (8, 10, 12, 14, 15, 16, 31, 32) for end in (2**n - 1, -(2**n))))
@@ -46,7 +46,7 @@ def find_codes(sample: Array, *, lower_tail: bool = False) -> list[Code]:
     if not lower_tail:
         values, counts = values[::-1], counts[::-1]
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-        found = {*_piles(values, counts), *_at_end(values, counts, fitted=True)}
+        found = {*_spikes(values, counts), *_at_end(values, counts, fitted=True)}
         found |= {len(values) - 1 - place for place in _at_end(values[::-1], counts[::-1], fitted=False)}
     return [Code(float(values[place]), int(counts[place])) for place in sorted(found, key=values.item)]
 
@@ -54,18 +54,18 @@ def find_codes(sample: Array, *, lower_tail: bool = False) -> list[Code]:
 # Below, `values` are all different and run inwards from one end, and `counts` says how often each occurs.
 
 
-def _piles(values: Array, counts: Indices) -> list[int]:
+def _spikes(values: Array, counts: Indices) -> list[int]:
     """The places of codes that lie among the measurements."""
     places = np.flatnonzero(counts > 1)
     if len(values) <= _NEIGHBOURS or not len(places):
         return []
-    # The two highest counts around a pile are its own, and perhaps a second code's.
+    # The two highest counts around a spike are its own, and perhaps a second code's.
     *_, beside, _, highest = np.sort(sliding_window_view(np.pad(counts, _BESIDE), 2 * _BESIDE + 1)[places]).T
-    tall = (counts[places] > _PILE_RATIO * beside) & (_PILE_RATIO * counts[places] > highest)
-    # Zero is a natural pile, as on days without rain, and so is a floor.
+    tall = (counts[places] > _SPIKE_RATIO * beside) & (_SPIKE_RATIO * counts[places] > highest)
+    # Zero is a natural spike, as on days without rain, and so is a floor.
     tall &= (values[places] != 0) & (places < len(values) - 1)
-    places, chances = places[tall], _lead_chance(counts[places][tall], beside[tall])
-    # Several piles, even slight ones, are round numbers that people or instruments prefer.
+    places, chances = places[tall], _sign_test(counts[places][tall], beside[tall])
+    # Several spikes, even slight ones, are round numbers that people or instruments prefer.
     if sum(not _is_customary(values[place]) for place in places[chances < _SLIGHT_CHANCE]) > 1:
         return []
     outer = np.cumsum(counts) < _TAIL_SHARE * counts.sum()
@@ -87,7 +87,7 @@ def _at_end(values: Array, counts: Indices, fitted: bool) -> list[int]:
             return [place, *(each for each in range(place) if counts[each] > 1 or _is_customary(values[each]))]
     # On a coarse scale, a limit shows as counts that fall towards the end and then jump up.
     falling = counts[1] <= counts[2 : 2 + _BESIDE].max()
-    return [0] if fitted and falling and _lead_chance(counts[0], counts[1]) < _CHANCE else []
+    return [0] if fitted and falling and _sign_test(counts[0], counts[1]) < _CHANCE else []
 
 
 def _tie_chance(values: Array, counts: Indices) -> float:
@@ -103,8 +103,8 @@ def _tie_chance(values: Array, counts: Indices) -> float:
     return math.pow(max(1, max(abs(values[0] - inner[0]), usual) / step), -max(groups - 1, 0))
 
 
-def _lead_chance(count: Indices, other: Indices) -> Array:
-    """How often one of two equally likely values would lead the other by so much."""
+def _sign_test(count: Indices, other: Indices) -> Array:
+    """The chance that one of two equally likely values occurs so much more often than the other."""
     return binom.sf(count - 1, count + other, 0.5)
 
 

@@ -1,7 +1,7 @@
 """The generalised Pareto distribution, fitted by maximum likelihood to the excesses over a threshold.
 
-Its tail is (1 + bend * y)^(-1 / shape), where bend = shape / scale. For a given bend, the straightened excesses
-log(1 + bend * y) / bend are exponential with mean `scale`. So the fit is a search over one number (Grimshaw,
+Its tail is (1 + ratio * y)^(-1 / shape), where ratio = shape / scale. For a given ratio, the transformed excesses
+log(1 + ratio * y) / ratio are exponential with mean `scale`. So the fit is a search over one number (Grimshaw,
 "Computing maximum likelihood estimates for the generalized Pareto distribution"), and so is the profile likelihood
 of a tail probability, which follows the estimate's strong skew where a normal approximation does not.
 """
@@ -21,10 +21,10 @@ from nnrare.support.arrays import Array
 FEWEST_EXCESSES = 20
 # Rounded data with fewer different excesses than this is a few atoms, not a tail.
 _FEWEST_DISTINCT = 5
-# The search runs over log(1 + bend * largest excess): from an end within rounding of the largest, to a shape near 10.
+# The grid of log(1 + ratio * largest excess): from a tail that ends at the largest excess, to a shape near 10.
 _SEARCH = np.sinh(np.linspace(math.asinh(-25), math.asinh(150), 60))
-# How finely an interval is traced: bends, and ways to share the deviance between the scale and the exceedance rate.
-_TRACED_BENDS = 41
+# How finely an interval is traced: ratios, and ways to share the deviance between the scale and the exceedance rate.
+_TRACED_RATIOS = 41
 _TRACED_SHARES = np.linspace(0, 1, 17) ** 2
 # Sums of larger ones would overflow.
 _LARGEST_EXCESS = 1e290
@@ -61,8 +61,8 @@ class TailFit:
 
     def log_tail(self, levels: ArrayLike) -> Array:
         """log P(value >= level), for levels at or above the threshold."""
-        straight = _straighten(np.asarray(levels, dtype=np.float64) - self.threshold, self.shape / self.scale)
-        return math.log(self.exceedances / self.count) - straight / self.scale
+        transformed = _to_exponential(np.asarray(levels, dtype=np.float64) - self.threshold, self.shape / self.scale)
+        return math.log(self.exceedances / self.count) - transformed / self.scale
 
     def log_interval(self, levels: ArrayLike, confidence: float) -> tuple[Array, Array]:
         """The profile-likelihood interval of `log_tail`. It covers sampling error, not a tail of another form."""
@@ -70,12 +70,12 @@ class TailFit:
         best = math.log1p(self.shape / self.scale * profile.largest)
         heights = np.asarray(levels, dtype=np.float64)[..., None] - self.threshold
         lows, highs, top = [], [], profile.log_likelihood(best)
-        for position in np.linspace(*profile.span(best, top - allowed / 2), _TRACED_BENDS):
-            bend, scale = profile.parameters(position)
-            spare = max(allowed - 2 * (top - profile.value(bend, scale)), 0) / self.exceedances
-            drop = _straighten(heights, bend) / scale
-            fewer, more = _factors(spare * _TRACED_SHARES)
-            slower, faster = _factors(spare * (1 - _TRACED_SHARES))
+        for position in np.linspace(*profile.span(best, top - allowed / 2), _TRACED_RATIOS):
+            ratio, scale = profile.parameters(position)
+            spare = max(allowed - 2 * (top - profile.value(ratio, scale)), 0) / self.exceedances
+            drop = _to_exponential(heights, ratio) / scale
+            fewer, more = _rate_factors(spare * _TRACED_SHARES)
+            slower, faster = _rate_factors(spare * (1 - _TRACED_SHARES))
             lows.append((np.log(fewer) - drop * faster).min(-1))
             highs.append((np.log(more) - drop * slower).max(-1))
         log_rate = math.log(self.exceedances / self.count)
@@ -111,12 +111,12 @@ def fit_gpd(values: Array, threshold: float, count: int) -> TailFit:
         )
     if peak == len(positions) - 1:
         raise NoFit(_TOO_WIDE)
-    bend, scale = profile.parameters(best)
-    return TailFit(threshold, count, bend * scale, scale, excesses)
+    ratio, scale = profile.parameters(best)
+    return TailFit(threshold, count, ratio * scale, scale, excesses)
 
 
 class _Profile:
-    """The likelihood at the best scale for each bend. A bend's position is log(1 + bend * largest excess)."""
+    """The likelihood at the best scale for each ratio. A ratio's position is log(1 + ratio * largest excess)."""
 
     def __init__(self, excesses: Array) -> None:
         self._excesses, self.largest = excesses, float(excesses.max())
@@ -126,12 +126,12 @@ class _Profile:
             self.lowest = brentq(lambda position: math.prod(self.parameters(position)) + 1, self.lowest, 0)
 
     def parameters(self, position: float) -> tuple[float, float]:
-        """The bend and the scale."""
-        bend = math.expm1(position) / self.largest
-        return bend, float(_straighten(self._excesses, bend).mean())
+        """The ratio shape / scale, and the scale."""
+        ratio = math.expm1(position) / self.largest
+        return ratio, float(_to_exponential(self._excesses, ratio).mean())
 
-    def value(self, bend: float, scale: float) -> float:
-        return -len(self._excesses) * (math.log(scale) + 1 + bend * scale)
+    def value(self, ratio: float, scale: float) -> float:
+        return -len(self._excesses) * (math.log(scale) + 1 + ratio * scale)
 
     def log_likelihood(self, position: float) -> float:
         return self.value(*self.parameters(position))
@@ -147,16 +147,16 @@ class _Profile:
         return crossing(self.lowest), crossing(float(_SEARCH[-1]))
 
 
-def _straighten(excesses: Array, bend: float) -> Array:
-    """log(1 + bend * y) / bend, which is infinite beyond the end of a short tail."""
-    if bend == 0:
+def _to_exponential(excesses: Array, ratio: float) -> Array:
+    """log(1 + ratio * y) / ratio, which is infinite beyond the end of a short tail."""
+    if ratio == 0:
         return excesses
     with np.errstate(divide="ignore"):
-        return np.log1p(np.maximum(bend * excesses, -1)) / bend
+        return np.log1p(np.maximum(ratio * excesses, -1)) / ratio
 
 
-def _factors(deviance: Array) -> tuple[Array, Array]:
-    """How far down and up an exponential or Poisson rate can be scaled at this deviance for each observation."""
+def _rate_factors(deviance: Array) -> tuple[Array, Array]:
+    """The factors by which an exponential or Poisson rate may fall and rise at this deviance per observation."""
     # The roots of 2 (t - 1 - log t) = deviance, kept off the branch point where they meet.
     argument = -np.exp(-1 - np.maximum(deviance, 1e-8) / 2)
     return -lambertw(argument, 0).real, -lambertw(argument, -1).real

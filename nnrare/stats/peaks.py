@@ -11,7 +11,7 @@ from nnrare.stats.gpd import FEWEST_EXCESSES, NoFit, TailFit, fit_gpd
 from nnrare.support.arrays import Array
 from nnrare.support.errors import InputError
 
-# The automatic threshold leaves at most this many times the root of the count above it. A share that shrinks as the
+# The automatic threshold leaves at most this many times sqrt(count) values above it. A share that shrinks as the
 # sample grows keeps the fit's bias under its sampling error; at a million values this is the 0.9985 quantile.
 _ROOTS = 1.5
 # It is raised while the shape differs from a higher threshold's by this many standard errors.

@@ -1,7 +1,7 @@
 """Quantiles that their own distribution functions confirm.
 
 A library's quantile function is a root finder with a starting guess, and can end far from the root without saying so.
-The distribution function is the simpler of the two, so it has the last word.
+The distribution function is the simpler of the two, so it checks each quantile, and bisection corrects a wrong one.
 """
 
 import math

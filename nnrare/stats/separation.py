@@ -1,9 +1,9 @@
 """Draw standard normals inside a polyhedron one coordinate at a time, with Botev's minimax shifts.
 
 From Botev, "The normal law under linear restrictions: simulation and estimation via minimax tilting". In a suitable
-basis each face bounds one more coordinate, given those before it. Drawing each from a normal cut to its bounds always
-lands inside, and the weight is the product of the masses kept. Each normal is also shifted, in view of the faces still
-to come, by the amounts that make the largest possible weight least. That largest weight is then known.
+basis each face bounds one more coordinate, given those before it. Drawing each from a normal truncated to its bounds
+always lands inside, and the weight is the product of the masses kept. Each normal is also shifted, in view of the faces
+still to come, by the amounts that minimise the largest possible weight. That largest weight is then known.
 """
 
 import math
@@ -46,7 +46,7 @@ class Separation:
         draws, log_weights = np.empty((len(self._shifts), count)), np.zeros(count)
         for number, shift in enumerate(self._shifts):
             centre = self._steps[number, :number] @ draws[:number] + shift
-            draw, log_mass = _cut_normal(self._low[number] - centre, self._high[number] - centre, generator)
+            draw, log_mass = _truncated_normal(self._low[number] - centre, self._high[number] - centre, generator)
             draws[number] = shift + draw
             log_weights += log_mass - shift * (draw + shift / 2)
         faces, low, high = self._others
@@ -54,13 +54,13 @@ class Separation:
         return np.where(((low <= heights) & (heights <= high)).all(0), log_weights, -np.inf)
 
     def _saddle(self) -> tuple[Array, float | None]:
-        """Newton's method on the cut normals' means, which at the saddle fix both the shifts and the worst draw."""
+        """Newton's method on the truncated means, which at the saddle point fix the shifts and the largest weight."""
         identity = np.eye(len(self._steps))
         coupling = self._steps @ self._steps.T - identity
 
         def at(means: Array) -> tuple[Array, Array, Array]:
             centres = coupling @ means
-            log_mass, implied, variances = _cut_moments(self._low - centres, self._high - centres)
+            log_mass, implied, variances = _truncated_moments(self._low - centres, self._high - centres)
             return means - implied, variances, log_mass
 
         means = np.zeros(len(identity))
@@ -90,7 +90,7 @@ def _triangulate(faces: Array, low: Array, high: Array) -> tuple[list[int], Arra
     order: list[int] = []
     columns = []
     while len(free := np.flatnonzero((lengths := np.linalg.norm(rest, axis=1)) > _DEPENDENT)):
-        log_mass, means, _ = _cut_moments(*((bound - centres)[free] / lengths[free] for bound in (low, high)))
+        log_mass, means, _ = _truncated_moments(*((bound - centres)[free] / lengths[free] for bound in (low, high)))
         best = int(log_mass.argmin())
         direction = rest[free[best]] / lengths[free[best]]
         column = rest @ direction
@@ -101,8 +101,8 @@ def _triangulate(faces: Array, low: Array, high: Array) -> tuple[list[int], Arra
     return order + sorted(set(range(len(faces))) - set(order)), np.array(columns).T
 
 
-def _cut_moments(low: Array, high: Array) -> tuple[Array, Array, Array]:
-    """The log mass, mean and variance of a standard normal cut to [low, high]."""
+def _truncated_moments(low: Array, high: Array) -> tuple[Array, Array, Array]:
+    """The log mass, mean and variance of a standard normal on [low, high]."""
     log_mass = log_normal_mass(low, high)
     with np.errstate(over="ignore", invalid="ignore"):  # a wild Newton step gives NaN here, and is then halved
         at_low, at_high = (np.exp(-(end**2) / 2 - math.log(2 * math.pi) / 2 - log_mass) for end in (low, high))
@@ -111,8 +111,8 @@ def _cut_moments(low: Array, high: Array) -> tuple[Array, Array, Array]:
         return log_mass, mean, np.clip(1 + edges - mean**2, 0, 1)
 
 
-def _cut_normal(low: Array, high: Array, generator: np.random.Generator) -> tuple[Array, Array]:
-    """Draws of a standard normal cut to [low, high], and the log masses. Inverted in the lower tail's logarithms."""
+def _truncated_normal(low: Array, high: Array, generator: np.random.Generator) -> tuple[Array, Array]:
+    """Draws of a standard normal on [low, high], and the log masses. Inverted in the lower tail's logarithms."""
     flip = low > -high
     inner, outer = log_ndtr(np.where(flip, -low, high)), log_ndtr(np.where(flip, -high, low))
     kept = -np.expm1(outer - inner)

@@ -27,8 +27,8 @@ class Weights:
 
     Attributes:
         count, hits: how many values have been added, and how many of them were positive.
-        held_out: log weights at failures that were found independently. The run's own samples cannot show where it
-            never goes, but these can: a weight over the mean says how many samples it takes to get there once.
+        held_out: log weights at failures that were found independently. They show regions that the run's own
+            samples miss: a weight divided by the mean is about the number of samples needed to reach such a failure.
     """
 
     def __init__(self, held_out: Array | None = None) -> None:
@@ -80,7 +80,7 @@ class Weights:
 
     @property
     def _log_unseen(self) -> float:
-        """One sample with a larger weight would have been the largest by far, and moved the mean by two errors."""
+        """Weights above this were not sampled: one would be by far the largest, and add two standard errors."""
         two_errors = 2 * math.sqrt(max(1 / self.effective_size - 1 / self.count, 1 / self.count**2))
         return max(self.log_total + math.log(two_errors), self.log_largest + 1)
 

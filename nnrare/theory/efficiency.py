@@ -52,9 +52,9 @@ class PartialSampler:
     def discrepancy_bound(self, samples: int, risk: float = 0.05) -> float:
         """Theorems 1 and 2. Infinite once the run is so long that a stray draw is likelier than `risk`."""
         spare = _checked(risk) - samples * self.stray_chance
-        return (
-            self.missed_share + chebyshev_discrepancy(self.covered_variance, samples, spare) if spare > 0 else math.inf
-        )
+        if not spare > 0:
+            return math.inf
+        return self.missed_share + chebyshev_discrepancy(self.covered_variance, samples, spare)
 
 
 def one_tilt_on_two_sides(law: Tiltable, steps: int, level: float, lower: float, tilt: float) -> PartialSampler:
@@ -82,7 +82,7 @@ def one_tilt_on_two_sides(law: Tiltable, steps: int, level: float, lower: float,
 
 
 def _log_tilted_tail(law: Law, tilt: float, steps: int, level: float, side: int) -> float:
-    """Each of these families holds its own tilts, up to a shift."""
+    """The sum's log tail under a tilt. A tilted law of these families is in the same family, up to a shift."""
     tail = None
     if isinstance(law, Gaussian) and law.isotropic:
         tail = log_sum_tail(law, steps, level - steps * tilt * float(law.sigma) ** 2, side)

@@ -109,7 +109,7 @@ def _log_smooth_passage(
     detail: float,
     fall: float,
 ) -> float | None:
-    """Step back in time through the chance of passage from each depth under the level.
+    """Backward recursion on the chance of reaching the level from each distance below it.
 
     Args:
         detail: the finest scale on which the step's density changes.

@@ -6,8 +6,8 @@ samples, where r is called the exponent here. A path whose steps look like draws
 step: that law's divergence from the true one, and from the proposal. The run sees only paths whose second cost is
 under r, so it converges to the probability of just those. Every result is a rate: a logarithm over n, as n grows.
 
-Each theorem trades the two costs. By duality all follow from one function, the least value over a side of the event
-of `share * true cost + (1 - share) * proposal cost`, which has a closed form for an exponential tilt.
+Each theorem is a trade-off between the two costs. By duality all follow from one function, the least value over a
+side of the event of `share * true cost + (1 - share) * proposal cost`, which has a closed form for an exponential tilt.
 """
 
 import math
@@ -29,7 +29,7 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 # Enough to place the best share within 1e-8.
 _GOLDEN_STEPS = 40
 # Densities are integrated out to this many interquartile ranges. It is far because a proposal with thinner tails than
-# the law is undone by a few huge steps.
+# the law fails through a few huge steps.
 _REACH = 1e6
 _PANELS = 400
 # A tilt is sought up to 2 to this power, in units of one over the step's spread.
@@ -88,7 +88,7 @@ class SmallSample(ABC):
         if not order > 0:
             raise InputError(f"order must be above 0, not {order!r}")
         reached = [side for side in self._sides if self._least(side, 0) <= _checked(exponent) + _TIE]
-        least = min((self._best_trade(side, exponent, 0, order) for side in reached), default=math.inf)
+        least = min((self._dual_rate(side, exponent, 0, order) for side in reached), default=math.inf)
         return (order - 1) * exponent - order * least
 
     def accuracy(self, exponent: float) -> float:
@@ -96,10 +96,10 @@ class SmallSample(ABC):
 
         It is exponent / 2 throughout exactly when the proposal is asymptotically efficient.
         """
-        return max(min(self._best_trade(side, _checked(exponent), 1, 2) for side in self._sides) - self.rate, 0.0)
+        return max(min(self._dual_rate(side, _checked(exponent), 1, 2) for side in self._sides) - self.rate, 0.0)
 
-    def _best_trade(self, side: _Side, exponent: float, low: float, high: float) -> float:
-        return _highest(lambda share: exponent + (self._least(side, share) - exponent) / share, low, high)
+    def _dual_rate(self, side: _Side, exponent: float, low: float, high: float) -> float:
+        return _maximum(lambda share: exponent + (self._least(side, share) - exponent) / share, low, high)
 
 
 class ExponentialProposal(SmallSample):
@@ -189,7 +189,7 @@ def _tilt_to(mean: Callable[[float], float], level: float, spread: float) -> flo
     raise InputError("no tilt moves the mean to the event's level; choose a level inside the law's support")
 
 
-def _highest(function: Callable[[float], float], low: float, high: float) -> float:
+def _maximum(function: Callable[[float], float], low: float, high: float) -> float:
     """Golden-section search for the top of a function with one peak, which may be minus infinity on the right."""
     left, right = high - _GOLDEN * (high - low), low + _GOLDEN * (high - low)
     ends = [function(end) for end in (low, high) if end > 0]

@@ -39,8 +39,8 @@ class LayerBounds:
 def ball_bounds(network: DenseNetwork, radius: float) -> list[LayerBounds]:
     """Bounds from the linear functions alone.
 
-    Interval arithmetic is sometimes tighter, but it leans on how far from 0 every earlier neuron lies, and not just on
-    its side. A cover would then need half-spaces that it does not have, and would miss failures outside the ball.
+    Interval arithmetic is sometimes tighter, but it relies on the size of every earlier neuron, and not just on
+    its sign. A cover would then need half-spaces that it does not have, and would miss failures outside the ball.
     """
     layers: list[LayerBounds] = []
     for _ in network.weights:

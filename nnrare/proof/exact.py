@@ -31,8 +31,8 @@ DEFAULT_WORK = 5e12
 
 # The first ball reaches just past the local search's point.
 _HEADROOM = 1.001
-# For more points it reaches further: by this many times its radius over the number of switching neurons, since points
-# crowd as those grow in number, and at most this share. Fewer points than this many get their part of that.
+# For several points its radius grows by the share min(_CROWDING / switching neurons, _MOST_EXCESS), since points lie
+# closer together when more neurons switch. That share is reduced in proportion for under _MANY_POINTS further points.
 _CROWDING = 4
 _MOST_EXCESS = 0.2
 _MANY_POINTS = 10
@@ -42,12 +42,12 @@ _MOST_GROWTH = 1.35
 _BLIND_GROWTH = 1.1
 # Points further than this many times the first carry no probability at any noise level where failure is rare.
 _FARTHEST = 30.0
-# The balls of covers grow by this factor, and their trees are copied after this many nodes, then each doubling.
+# The balls of covers grow by this factor. A ball's cover is recorded after this many nodes, and at each doubling.
 _COVER_GROWTH = 1.08
 _FIRST_COPY = 32
 # With this few switching neurons, narrowing costs more than the nodes that it saves.
 _MOST_UNNARROWED = 24
-# Each of the two nearest known failures, stretched so that most noisy copies still fail, starts this many searches.
+# Local search restarts from noisy copies of the two nearest failures, scaled out so that most copies still fail.
 _RESTART_STRETCH = 1.5
 _RESTARTS = 12
 
@@ -68,7 +68,7 @@ class FoundPoints:
 
 @dataclass(frozen=True)
 class Cover:
-    """Half-spaces that hold every failure: a tree's points and leaves, and the escapes from its neuron bounds.
+    """Half-spaces that hold every failure: a tree's points and leaves, and those where its neuron bounds may break.
 
     Attributes:
         nearest: the nearest failure, once it is proved.
@@ -84,7 +84,7 @@ class Cover:
 
 
 class _Clock:
-    """Trees outlive a run, and go by the clock of whichever is using them."""
+    """Trees are kept between runs, so they read the time left through this, and each run sets its own."""
 
     seconds_left: Callable[[], float]
 
@@ -158,7 +158,7 @@ class ExactSearch:
             return FoundPoints([self.wrong], 0.0, True)
         points: list[Point] = []
         excess = min(_CROWDING / max(self._switching, 1), _MOST_EXCESS) * min((count - 1) / _MANY_POINTS, 1)
-        # Narrowing repays a ball that is even a percent smaller.
+        # With narrowing, even a ball that is a percent smaller saves more than the restarts cost.
         known = self.nearest_known if self._switching > _MOST_UNNARROWED else math.inf
         proved, radius = 0.0, radius or min(self.first_radius, _HEADROOM * known) * (1 + excess)
         while True:

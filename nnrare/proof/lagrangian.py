@@ -43,10 +43,10 @@ class Barrier:
 
 
 class Lagrangian:
-    """Its x is written in a basis of its own, so only values, multipliers and neurons' inputs mean anything outside."""
+    """It changes the basis of x, so callers may use only its values, multipliers and neurons' inputs."""
 
     def __init__(self, relaxation: Relaxation, branch: int) -> None:
-        self.relaxation = relaxation = _seen_by(relaxation, branch)
+        self.relaxation = relaxation = _for_branch(relaxation, branch)
         self._margin = relaxation.margins[0]
         low, high, one = relaxation.low, relaxation.high, np.ones(relaxation.size)
         # Each neuron's three constraints [3, size] are 0 <= of_y * y + of_z * z + constant <= top.
@@ -65,8 +65,8 @@ class Lagrangian:
     def ellipsoid(self, multipliers: Array) -> tuple[float, Array, Array]:
         """Every failure has a squared distance of at least `least + ((z - middle) / spread)**2`, for each neuron.
 
-        A constraint c in [0, top] has c >= c**2 / top, so that much of its term may be given back. The curvature that
-        this adds is what makes the spreads small.
+        A constraint c in [0, top] has c >= c**2 / top, so the bound still holds with that square added back. The
+        curvature that this adds is what makes the spreads small.
 
         Returns:
             The least, the middles and the spreads.
@@ -136,7 +136,7 @@ class Lagrangian:
         return form
 
 
-def _seen_by(relaxation: Relaxation, branch: int) -> Relaxation:
+def _for_branch(relaxation: Relaxation, branch: int) -> Relaxation:
     """The relaxation of one branch, with x in the span that its neurons and margin see."""
     rows, dim = np.vstack([relaxation.inputs, relaxation.margins[branch]]), relaxation.dim
     if len(rows) < dim:

@@ -1,7 +1,7 @@
 """Nodes of the search tree: the least point of the triangle relaxation, with some neurons fixed.
 
-The solver's word is never taken. Its multipliers combine the constraints into one half-space that holds the whole
-node, whatever their accuracy, and the node's bound comes from that half-space.
+The solver's own bound is never trusted. Its multipliers combine the constraints into one half-space that holds the
+whole node, whatever their accuracy, and the node's bound comes from that half-space.
 """
 
 from collections.abc import Callable
@@ -22,12 +22,12 @@ ON, FREE, OFF = 1, 0, -1
 _NODE_WORK = 2e6
 _CUBIC_WORK = 5
 _PRIMAL_TOLERANCE = 1e-11
-# DAQP says "infeasible" without multipliers. Such a node is solved again with one more variable, by this multiple of
-# which every constraint gives way; if it is empty, the multipliers are then huge and prove it.
-_GIVE = 1e-7
-# Orders the misstated neurons whose chords do not bind.
-_LEAST_PRICE = 1e-9
-# A neuron misstated by less than this share of its range counts as stated exactly.
+# DAQP says "infeasible" without multipliers. Such a node is solved again with a slack variable that, times this
+# factor, loosens every constraint. If the node is empty, the multipliers are then huge and prove it.
+_ELASTICITY = 1e-7
+# Added to each chord's multiplier, so that neurons whose chords do not bind can still be ranked for splitting.
+_LEAST_MULTIPLIER = 1e-9
+# A relaxed output within this share of its range of the true ReLU counts as exact.
 _NO_GAP = 1e-6
 # DAQP's flags for a row in the starting active set, and for its being at the lower bound.
 _ACTIVE, _LOWER = 1, 2
@@ -41,10 +41,10 @@ class Node:
         normal: under a `RidgedSquare`, they all lie in `normal @ x >= bound`.
         active: the rows that bind at the relaxation's least point, or its parent's: a warm start.
         v: that point, if the bound is within the ball.
-        split: the free neuron that the relaxation misstates at greatest cost, or -1 if none is free.
-        exact: whether the relaxation misstates none at `v`.
+        split: the free neuron whose split promises the most, or -1 if none is free.
+        exact: whether every relaxed output equals its ReLU at `v`.
         rows: how many of the solver's rows `v` is known to respect.
-        doubted: whether DAQP's solution failed to verify, so that the slower method must be used.
+        unverified: whether DAQP's solution failed to verify, so that the slower method must be used.
     """
 
     branch: int
@@ -56,7 +56,7 @@ class Node:
     split: int = -1
     exact: bool = False
     rows: int = 0
-    doubted: bool = False
+    unverified: bool = False
 
     def child(self, state: int) -> "Node":
         states = self.states.copy()
@@ -72,7 +72,7 @@ def node_work(variables: int) -> float:
 class NodeSolver:
     """Every node has the same rows, with its own limits: y >= 0, y >= input, the chords, margins and cuts.
 
-    The relaxation's signs seldom bind, so each waits to become a row until a solution breaks it.
+    The relaxation's signs seldom bind, so they are lazy constraints: each is added once a solution breaks it.
     """
 
     def __init__(
@@ -88,8 +88,8 @@ class NodeSolver:
         self._rows, self._unit_rows = outputs[:0], outputs[:0, :-1]
         self._lengths, self._floors = np.empty((2, 0))
         self._model: daqp.Model | None = None
-        self._yielding: daqp.Model | None = None
-        self._waiting = relaxation.signs
+        self._elastic_model: daqp.Model | None = None
+        self._lazy_rows = relaxation.signs
         self._add_rows(
             np.vstack([outputs, outputs - relaxation.inputs, chords, relaxation.margins, self._cut_rows(cuts)])
         )
@@ -103,9 +103,9 @@ class NodeSolver:
     def is_stale(self, node: Node) -> bool:
         """Whether the node's solution breaks a row that it was solved without."""
         assert node.v is not None
-        if len(self._waiting) and (broken := self._waiting @ node.v < 0).any():
-            self._add_rows(self._waiting[broken])
-            self._waiting = self._waiting[~broken]
+        if len(self._lazy_rows) and (broken := self._lazy_rows @ node.v < 0).any():
+            self._add_rows(self._lazy_rows[broken])
+            self._lazy_rows = self._lazy_rows[~broken]
             return True
         known, node.rows = node.rows, len(self._rows)
         return known < node.rows and bool((self._rows[known:] @ node.v < 0).any())
@@ -146,7 +146,7 @@ class NodeSolver:
         self._rows, self._lengths = np.vstack([self._rows, rows]), np.concatenate([self._lengths, lengths])
         self._unit_rows = np.vstack([self._unit_rows, whitened / lengths[:, None]])
         self._floors = np.concatenate([self._floors, -(rows @ np.append(self._objective.origin, 1)) / lengths])
-        self._model = self._yielding = None
+        self._model = self._elastic_model = None
 
     def _limits(self, states: np.ndarray, branches: np.ndarray) -> tuple[Array, Array]:
         """Each node's lower and upper limits on the unit rows."""
@@ -166,7 +166,7 @@ class NodeSolver:
             rows = self._in_span(self._unit_rows[self._objective.simple :])
             self._model = _least_norm_model(rows, len(self._rows), RIDGE**2)
         for row, node in enumerate(nodes):
-            if node.doubted or not (seconds := self._seconds_left()):
+            if node.unverified or not (seconds := self._seconds_left()):
                 continue
             if seconds < np.inf:
                 self._model.settings = {"time_limit": seconds}
@@ -176,11 +176,11 @@ class NodeSolver:
             _, _, flag, info = self._model.solve()
             multipliers[row], solved[row] = info["lam"], flag > 0
             if flag <= 0 and self._seconds_left():
-                multipliers[row] = self._give_way(floors[row], ceilings[row], starts[row])
+                multipliers[row] = self._elastic_multipliers(floors[row], ceilings[row], starts[row])
         return multipliers, solved
 
     def _in_span(self, slopes: Array) -> Array:
-        """Slopes in (y, x), with x in a basis of the span that the rows see. The same multipliers come cheaper so."""
+        """Slopes in (y, x), with x in a basis of the span that the rows see. That gives the same multipliers faster."""
         dim, size = self.relaxation.dim, self.relaxation.size
         spanning = np.vstack([self._rows[self._above, :dim], self._rows[self._chord.stop :, :dim]])
         if len(spanning) >= dim:
@@ -199,24 +199,24 @@ class NodeSolver:
         relaxation = self.relaxation
         y, z = v[:, relaxation.dim : -1], v @ relaxation.inputs.T
         gaps = np.abs(y - np.maximum(z, 0))
-        prices = np.abs(multipliers[:, self._chord]) / self._lengths[self._chord] + _LEAST_PRICE
+        prices = np.abs(multipliers[:, self._chord]) / self._lengths[self._chord] + _LEAST_MULTIPLIER
         costs = np.full((len(v), relaxation.size + 1), -0.5)
-        costs[:, 1:] = np.where(free, np.where(gaps < _NO_GAP, gaps, 1) * self._objective.stakes(y, z, prices), -1)
+        costs[:, 1:] = np.where(free, np.where(gaps < _NO_GAP, gaps, 1) * self._objective.split_gains(y, z, prices), -1)
         return (costs.argmax(1) - 1).tolist(), (gaps.max(1, initial=0, where=free) < _NO_GAP).tolist()
 
-    def _give_way(self, floors: Array, ceilings: Array, start: np.ndarray) -> Array:
-        """Multipliers from a problem in which every constraint may give way a little."""
-        # The ridge's own variables are too ill conditioned for so small a give, so there it is solved in v.
+    def _elastic_multipliers(self, floors: Array, ceilings: Array, start: np.ndarray) -> Array:
+        """Multipliers from a problem in which a slack variable loosens every constraint a little."""
+        # The ridge's own variables are too ill conditioned for so small a slack, so there it is solved in v.
         in_v, capped = isinstance(self._objective, RidgedSquare), slice(self._above.stop)
         scales = self._lengths if in_v else np.ones(len(floors))
         needed = np.concatenate([floors * scales, -(ceilings * scales)[capped]])
-        if self._yielding is None:
+        if self._elastic_model is None:
             rows = self._in_span(np.roll(self._rows[:, :-1], self.relaxation.size, 1) if in_v else self._unit_rows)
-            rows = np.column_stack([np.vstack([rows, -rows[capped]]), np.full(len(needed), _GIVE)])
-            self._yielding = _least_norm_model(rows, len(rows), _GIVE**2 / 10)
+            rows = np.column_stack([np.vstack([rows, -rows[capped]]), np.full(len(needed), _ELASTICITY)])
+            self._elastic_model = _least_norm_model(rows, len(rows), _ELASTICITY**2 / 10)
         at_lower = np.concatenate([start == _ACTIVE + _LOWER, start[capped] == _ACTIVE])
-        self._yielding.update(blower=needed, sense=at_lower * np.int32(_ACTIVE + _LOWER))
-        multipliers, of_ceilings = np.split(self._yielding.solve()[3]["lam"], [len(floors)])
+        self._elastic_model.update(blower=needed, sense=at_lower * np.int32(_ACTIVE + _LOWER))
+        multipliers, of_ceilings = np.split(self._elastic_model.solve()[3]["lam"], [len(floors)])
         multipliers[capped] -= of_ceilings
         return multipliers * scales
 

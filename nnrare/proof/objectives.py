@@ -54,8 +54,8 @@ class RidgedSquare:
         distances = np.where((levels > 0) | (lengths > _SHORTEST), levels / lengths, -np.inf)
         return distances, slopes[:, size:] / lengths[:, None]
 
-    def stakes(self, y: Array, z: Array, prices: Array) -> Array:
-        """What a split of each neuron may gain: its chord's greatest slack, at the price that the multipliers set."""
+    def split_gains(self, y: Array, z: Array, prices: Array) -> Array:
+        """What a split of each neuron may gain: its chord's greatest slack, times that chord's multiplier."""
         return prices * (self.relaxation.high * -self.relaxation.low)
 
 
@@ -108,6 +108,6 @@ class PenalisedSquare:
         least = np.maximum(levels, 0) / np.maximum(np.linalg.norm(slopes, axis=1), _SHORTEST**0.5)
         return np.sqrt(np.maximum(least**2 - self.pull @ self.origin, 0)), None
 
-    def stakes(self, y: Array, z: Array, prices: Array) -> Array:
+    def split_gains(self, y: Array, z: Array, prices: Array) -> Array:
         """The price of each y, from its chord and its penalty, times the mean distance to its two sides."""
         return (2 * prices + self.penalties * np.abs(2 * y - z)) * np.sqrt(np.abs(y * (y - z)))

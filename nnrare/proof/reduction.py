@@ -17,7 +17,7 @@ _SVD_WORK = 1e9
 def reduce(network: DenseNetwork) -> tuple[DenseNetwork, Array]:
     """The same network on an orthonormal basis [rank, inputs] of what it sees: `reduced(basis @ x) == network(x)`."""
     first = network.weights[0]
-    # An SVD takes tens of times as long as the other factorisations, to spare directions that a wide layer seldom has.
+    # An SVD takes tens of times as long as the other factorisations, and only helps if the rows are dependent.
     small = min(first.shape) * first.size <= _SVD_WORK
     if len(first) >= network.inputs and not small:
         return network, np.eye(network.inputs)

@@ -36,7 +36,7 @@ class Relaxation:
         low, high: their bounds, `low < 0 < high = low + 1`.
         margins: the outputs.
         floors: for each output, a distance within which it is negative.
-        signs: functions that are 0 or more at every failure: the sides of the neurons that `narrowed` has settled.
+        signs: functions that are 0 or more at every failure: they fix the neurons that `narrowed` found stable.
     """
 
     radius: float
@@ -70,7 +70,7 @@ class Relaxation:
         return np.flatnonzero(self.floors <= self.radius)
 
     def narrowed(self, low: Array, high: Array) -> "Relaxation":
-        """The same within tighter bounds, without the neurons that these settle."""
+        """The same within tighter bounds, without the neurons that these make stable."""
         on, kept = low >= 0, (low < 0) & (high > 0)
         sides = np.where(on, 1.0, -1.0)[~kept, None] * self.inputs[~kept]
         rows, width = np.vstack([self.inputs, self.margins, self.signs, sides]), (high - low)[kept]
@@ -92,7 +92,7 @@ class Relaxation:
 
 
 def relax(network: DenseNetwork, radius: float) -> tuple[Relaxation, HalfSpaces]:
-    """The relaxation on a ball, and its escapes: it holds everywhere outside them, and none meets the open ball."""
+    """The relaxation on a ball, and its escapes: half-spaces beyond the ball, outside which it holds everywhere."""
     *hidden, last = ball_bounds(network, radius)
     counts = [int(layer.switching.sum()) for layer in hidden]
     dim, size = network.inputs, sum(counts)

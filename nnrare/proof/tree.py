@@ -17,13 +17,13 @@ from nnrare.proof.nodes import OFF, ON, Node, NodeSolver
 from nnrare.proof.objectives import RidgedSquare
 from nnrare.proof.relaxation import HalfSpaces, Relaxation
 
-# Small nodes are solved dozens at a time, which shares the work around the solver. Nearly all would come up anyway.
+# Small nodes are solved dozens at a time, which spreads the overhead. Nearly all would be solved anyway.
 _BATCH_WORK = 1.5e8
 # A batch ends once this many possible points wait for it.
-_WAITING = 8
+_MOST_WAITING = 8
 
 
-class _Leaves:
+class _BranchAndBound:
     """The search within one ball, after some earlier points.
 
     Attributes:
@@ -45,15 +45,15 @@ class _Leaves:
     @property
     def finished(self) -> bool:
         """Whether there is nothing left to do within the ball."""
-        return self._front > self._radius
+        return self._least_open_bound > self._radius
 
     @property
     def proved(self) -> float:
         """The distance within which every failure lies in a point's half-space."""
-        return max(min(self._radius, self._front, *(node.bound for node in self._stuck)), 0.0)
+        return max(min(self._radius, self._least_open_bound, *(node.bound for node in self._stuck)), 0.0)
 
     @property
-    def _front(self) -> float:
+    def _least_open_bound(self) -> float:
         """The least bound that more work can raise."""
         return self._leaves[0][0] if self._leaves else np.inf
 
@@ -62,18 +62,18 @@ class _Leaves:
         unsolved: list[Node] = []
         waiting: list[Node] = []
         work = 0.0
-        while self._leaves and self._leaves[0][0] <= limit and work < _BATCH_WORK and len(waiting) < _WAITING:
+        while self._leaves and self._leaves[0][0] <= limit and work < _BATCH_WORK and len(waiting) < _MOST_WAITING:
             node = heapq.heappop(self._leaves)[2]
             solver, before = self._solvers[node.branch], len(unsolved)
             if solver.is_stale(node):
                 unsolved.append(node)
             elif node.exact and (unsolved or waiting):
-                # It may be the next point, but the leaves before it have yet to say.
+                # It may be the next point, but leaves with lower bounds must be solved first.
                 waiting.append(node)
             elif node.exact and self._prove(node):
                 unsolved.append(node)
-            elif node.split < 0 and not node.doubted:
-                node.doubted = True
+            elif node.split < 0 and not node.unverified:
+                node.unverified = True
                 unsolved.append(node)
             elif node.split < 0:
                 # Every neuron is fixed and no point verifies. The proof stops at this bound; the cover still holds.
@@ -112,7 +112,7 @@ class _Leaves:
             heapq.heappush(self._leaves, (node.bound, next(self._order), node))
 
 
-class Tree(_Leaves):
+class Tree(_BranchAndBound):
     """A tree in which every bound comes with its half-space."""
 
     def __init__(
@@ -136,8 +136,8 @@ class Tree(_Leaves):
         return HalfSpaces.join(self._cuts, HalfSpaces(normals.reshape(-1, len(anywhere)), distances))
 
 
-class NarrowedTree(_Leaves):
-    """A much smaller tree that speaks only of its ball: each branch is narrowed before it gets a root."""
+class NarrowedTree(_BranchAndBound):
+    """A much smaller tree whose bounds hold only in its ball: each branch is narrowed before it gets a root."""
 
     def __init__(
         self, network: DenseNetwork, relaxation: Relaxation, points: list[Point], seconds_left: Callable[[], float]
@@ -147,12 +147,12 @@ class NarrowedTree(_Leaves):
         self._narrowings = [Narrowing(relaxation, branch) for branch in relaxation.branches.tolist()]
 
     @property
-    def _front(self) -> float:
-        return min([super()._front, *(narrowing.bound for narrowing in self._narrowings)])
+    def _least_open_bound(self) -> float:
+        return min([super()._least_open_bound, *(narrowing.bound for narrowing in self._narrowings)])
 
     def step(self) -> None:
         narrowing = min(self._narrowings, key=lambda narrowing: narrowing.bound, default=None)
-        if narrowing is None or narrowing.bound > super()._front:
+        if narrowing is None or narrowing.bound > super()._least_open_bound:
             self._grow(min(self._radius, narrowing.bound if narrowing else np.inf))
         elif not narrowing.finished:
             self.work += narrowing.step_work

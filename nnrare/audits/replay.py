@@ -6,9 +6,9 @@ failure was seen, a normal tail stands in: there the change is 2 |log p| e over 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +20,7 @@ from nnrare.core import HUGE, Estimate, Problem, Run, work
 from nnrare.core.run import finite
 from nnrare.stats.normal import normal_height
 from nnrare.support.arrays import Array, to_array, to_tensor
-from nnrare.support.devices import CPU, Batcher, joined
+from nnrare.support.devices import Batcher, joined
 from nnrare.support.errors import InputError
 from nnrare.support.precision import type_name
 from nnrare.support.stream import Stream
@@ -52,10 +52,6 @@ class _Rows(NamedTuple):
     x: Tensor
     margins: Array
 
-    def thinned(self, count: int) -> "_Rows":
-        step = max(math.ceil(len(self.x) / count), 1)
-        return _Rows(self.x[(len(self.x) - 1) % step :: step], self.margins[(len(self.x) - 1) % step :: step])
-
 
 class Replay:
     """Make one before the method runs, and ask for its `doubts` after. Its evaluations are not charged to the run."""
@@ -65,9 +61,11 @@ class Replay:
         self._rows = int(np.clip(_WORK / work(problem), *_ROWS))
         # Its own stream, so that the method's draws do not depend on it.
         self._stream = Stream("replay", run.settings.seed, device=run.device)
-        self._posed, self._plain = problem.unreduced(
-            problem.law.draw(self._stream, self._rows, problem.dim), self._stream
-        )
+        normal = self._stream.numpy.standard_normal((self._rows, problem.dim))
+        plain = problem.law.from_normal(to_tensor(normal, run.device))
+        self._posed, self._plain = problem.unreduced(plain, self._stream)
+        # A reduced network's matrices were read off a pass of one input, so its run met no batch of the model's.
+        self._reduced = self._posed is not problem
         if run.settings.max_seconds and not run.out_of_time:
             started, _ = run.seconds, self._plain_errors
             # What remains takes about twice as long as that.
@@ -101,11 +99,11 @@ class Replay:
         log_probability = estimate.log_probability if estimate.hits else estimate.log_interval[1]
         depth = min(max(-log_probability, 0.5), _DEEPEST)
         record = self._run.record
-        failures, others = self._recorded(record.failures), self._recorded(record.others)
-        seen = torch.cat([failures.x, others.x, self._plain])
-        if isinstance(self._posed, AuditProblem) and not self._posed.is_faithful(seen):
-            raise Unfaithful
-        failures, others = failures.thinned(self._rows), others.thinned(self._rows)
+        if isinstance(self._posed, AuditProblem) and self._posed.audited.network.is_converted:
+            seen = [self._recorded(batches, math.inf).x for batches in (record.failures, record.others)]
+            if not self._posed.is_faithful(torch.cat([*seen, self._plain])):
+                raise Unfaithful
+        failures = self._recorded(record.failures, self._rows)
         # Each doubt is a cause of the next, so the first says most.
         if fault := self._posed.law.tail_fault(math.log(small / self._posed.dim) - depth):
             return [fault]
@@ -113,12 +111,15 @@ class Replay:
             return [f"some failing inputs are too large for {type_name(self._posed.dtype)}; rescale the inputs"]
         alone = self._alone(failures.x)
         errors = self._errors(failures.x, alone)
-        if self._is_random or not self._is_batch_free(failures, others, alone, errors):
+        if self._is_random or not (self._reduced or self._is_batch_free(failures, alone, errors)):
             return []
         doubt = self._coarse_inputs(failures, alone, depth, small)
         if isinstance(self._posed, AuditProblem):  # whose run may have used a reduced network, or larger batches
             errors = np.maximum(errors, _gaps(failures.margins, alone))
-        if not doubt and (effect := self._effect(failures, errors, self._plain_errors, depth, np.median)) > small:
+        if (
+            not doubt
+            and (effect := self._effect(failures, errors, lambda: self._plain_errors, depth, np.median)) > small
+        ):
             change = f"about {effect:.0%}" if effect < 1 else "a large factor"
             doubt = f"the margin: scored in exact arithmetic, the probability could differ by {change}"
         return [f"rounding is not small beside {doubt}; {_remedy(self._posed)}"] if doubt else []
@@ -128,21 +129,23 @@ class Replay:
         """The usual size of each branch's margin."""
         return np.sqrt(np.square(_finite(self._plain_margins)).mean(0))
 
-    def _effect(self, failures: _Rows, errors: Array, plain_errors: Array, depth: float, typical: Any) -> float:
+    def _effect(self, failures: _Rows, errors: Array, plain: Callable[[], Array], depth: float, typical: Any) -> float:
         """The share by which these errors in the failures' and the plain margins move a probability of exp(-depth)."""
         places = np.arange(len(failures.x)), failures.margins.argmax(1)
         excesses = _finite(failures.margins[places])
         # A tie has no excess to go by, and a NaN has no size.
         if excesses.any():
             return typical(errors[places]) / np.median(excesses[excesses > 0])
-        return 2 * depth * typical(_ratio(plain_errors, self._sizes).max(1))
+        return 2 * depth * typical(_ratio(plain(), self._sizes).max(1))
 
-    def _recorded(self, batches: Sequence[tuple[Problem, Tensor, Tensor]]) -> _Rows:
+    def _recorded(self, batches: Sequence[tuple[Problem, Tensor, Tensor]], most: float) -> _Rows:
         if not batches:
             return _Rows(self._plain[:0], self._plain_margins[:0])
         x = torch.cat([view.own_values(rows) for view, rows, _ in batches])
         margins = torch.cat([margins for _, _, margins in batches])
-        return _Rows(self._problem.unreduced(x, self._stream)[1], to_array(margins))
+        step = max(math.ceil(len(x) / most), 1)
+        kept = slice((len(x) - 1) % step, None, step)
+        return _Rows(self._problem.unreduced(x[kept], self._stream)[1], to_array(margins[kept]))
 
     def _scored(self, x: Tensor, size: int) -> Array:
         with torch.no_grad():
@@ -150,7 +153,7 @@ class Replay:
         return to_array(finite(margins))
 
     def _alone(self, x: Tensor) -> Array:
-        return self._scored(x, 1) if len(x) else self._plain_margins[:0]
+        return self._scored(x, self._run.batcher.size if self._reduced else 1) if len(x) else self._plain_margins[:0]
 
     def _errors(self, x: Tensor, alone: Array) -> Array:
         """The rounding errors of these margins, with that of the draws themselves."""
@@ -165,8 +168,9 @@ class Replay:
             # Overflow to NaN is the model's own failure, and not rounding.
             return _finite(np.where(np.abs(alone) < HUGE, self._posed.margin_rounding(x, values), 0))
 
-    def _is_batch_free(self, failures: _Rows, others: _Rows, alone: Array, errors: Array) -> bool:
+    def _is_batch_free(self, failures: _Rows, alone: Array, errors: Array) -> bool:
         """True, or False for a problem's score that is only now and then random."""
+        others = self._recorded(self._run.record.others, self._rows)
         x = torch.cat([failures.x, others.x, self._plain])
         alone = np.concatenate([alone, self._alone(others.x), self._plain_margins])
         rounding = np.concatenate([errors, self._plain_errors]).max(0)
@@ -204,10 +208,10 @@ class Replay:
     def _coarse_inputs(self, failures: _Rows, alone: Array, depth: float, small: float) -> str | None:
         """Whether elements that are rounded by too large a share of their noise move the margins when they do."""
         posed = self._posed
-        normal = Stream("spread", device=CPU).normal(_SPREAD_DRAWS, posed.dim).double()
+        normal = torch.from_numpy(self._stream.numpy.standard_normal((_SPREAD_DRAWS, posed.dim)))
         normal[0] = 2
         values = to_array(posed.noise.from_normal(torch.cat([normal, -normal])))
-        spreads, steps = np.ptp(values, axis=0) / 4, posed.input_rounding(np.median(values, axis=0))
+        spreads, steps = np.ptp(values, axis=0) / 4, posed.input_rounding(values.mean(0))
         shares = _ratio(steps, spreads) * (spreads > 0)
         if not (coarse := shares > small / math.sqrt(2 * depth)).any():
             return None
@@ -218,7 +222,7 @@ class Replay:
             up, down = (_gaps(self._alone(to_tensor(each, x.device, x.dtype)), margins) for each in moved)
             return (up + down) / 4
 
-        plain_changes = changes(self._plain, self._plain_margins)
+        plain_changes = partial(changes, self._plain, self._plain_margins)
         # By the mean, since a score that is a step changes for only some of the failures.
         if self._effect(failures, changes(failures.x, alone), plain_changes, depth, np.mean) <= small:
             return None

@@ -27,8 +27,7 @@ class Record:
         self._inputs = self._failing = 0
         self._inputs_due = self._failing_due = 1.0
 
-    def add(self, view: "Problem", x: Tensor, margins: Tensor) -> None:
-        highest = margins.amax(1)
+    def add(self, view: "Problem", x: Tensor, margins: Tensor, highest: Tensor) -> None:
         fails = highest >= 0
         failing = int(fails.sum())
         self._inputs, self._failing = self._inputs + len(x), self._failing + failing
@@ -38,8 +37,7 @@ class Record:
             self.failures.append((view, x[rows], margins[rows]))
             self._failing_due = _GROWTH * self._failing
         if self._inputs >= self._inputs_due:
-            # Any input, the nearest miss, and the one with the largest value, which a model may rescale its batch by.
-            largest = torch.maximum(x.amax(1), -x.amin(1)).argmax()
-            rows = torch.stack([fails.byte().argmin(), highest.masked_fill(fails, -math.inf).argmax(), largest])
+            # Any input that does not fail, and the nearest miss.
+            rows = torch.stack([fails.byte().argmin(), highest.masked_fill(fails, -math.inf).argmax()])
             self.others.append((view, x[rows], margins[rows]))
             self._inputs_due = _GROWTH * self._inputs

@@ -211,10 +211,10 @@ class Run:
         return self._recorded(problem, x, margins), gradients.nan_to_num_(0, 0, 0)
 
     def _recorded(self, problem: Problem, x: Tensor, margins: Tensor) -> Tensor:
-        self._nans = self._nans + margins.amax(1).isnan().sum()
-        margins = finite(margins)
+        highest, margins = margins.amax(1), finite(margins)
+        self._nans = self._nans + highest.isnan().sum()
         if problem.posed is self._problem and len(x):
-            self.record.add(problem, x.detach(), margins)
+            self.record.add(problem, x.detach(), margins, finite(highest))
         return margins
 
     @contextmanager

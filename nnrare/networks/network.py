@@ -89,10 +89,14 @@ class Network:
             parts = Batcher(self.batch_size)(lambda part, _: self(part.to(dtype).to(self.device)).to(x.device), x)
         return joined(parts)
 
+    @property
+    def is_converted(self) -> bool:
+        return hasattr(self._runner.module, "agrees_with_original")
+
     def is_faithful(self, x: Tensor) -> bool:
         """Whether a converted model agrees with its original on [n, features]."""
-        agrees = getattr(self._runner.module, "agrees_with_original", None)
-        return agrees is None or agrees(self._runner.layout(x.to(self.dtype)))
+        module: Any = self._runner.module
+        return module.agrees_with_original(self._runner.layout(x.to(self.dtype)))
 
     @cached_property
     def original(self) -> "Network":

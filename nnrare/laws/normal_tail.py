@@ -18,7 +18,12 @@ _NEWTON_STEPS = 5
 
 
 def log_normal_tail(z: Tensor) -> Tensor:
-    """log P(Z > z), as a new tensor, to an absolute error of a few roundings."""
+    """log P(Z > z), to an absolute error of a few roundings."""
+    return log_twice_tail(z) - math.log(2)
+
+
+def log_twice_tail(z: Tensor) -> Tensor:
+    """log(2 P(Z > z)), as a new tensor. It saves a pass for a caller that can fold in the factor."""
     on_cpu = z.device.type == "cpu"
     reach = _CPU_REACH if on_cpu else _ACCELERATOR_REACH
     # Asking an accelerator whether any value is that high would stall it.
@@ -27,12 +32,12 @@ def log_normal_tail(z: Tensor) -> Tensor:
     far = fraction = z.clamp(min=reach)
     for term in range(_TERMS, 0, -1):
         fraction = far + term / fraction
-    by_fraction = -(far**2) / 2 - fraction.log() - math.log(2 * math.pi) / 2
+    by_fraction = -(far**2) / 2 - fraction.log() - math.log(math.pi / 2) / 2
     return torch.where(z > reach, by_fraction, _by_erfc(z.clamp(max=reach)))
 
 
 def _by_erfc(z: Tensor) -> Tensor:
-    return (z * math.sqrt(0.5)).erfc_().log_().sub_(math.log(2))
+    return (z * math.sqrt(0.5)).erfc_().log_()
 
 
 def normal_heights(log_tails: Tensor) -> Tensor:

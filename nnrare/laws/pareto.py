@@ -6,7 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from nnrare.laws.base import Law, number_text, positive
-from nnrare.laws.normal_tail import log_normal_tail
+from nnrare.laws.normal_tail import log_twice_tail
 from nnrare.support.arrays import Array
 from nnrare.support.errors import InputError
 
@@ -27,9 +27,11 @@ class Pareto(Law):
         return f"pareto:{number_text(self.scale)},{number_text(self.shape)}" + ("" if self.centred else ",uncentred")
 
     def from_normal(self, z: Tensor) -> Tensor:
-        powers = log_normal_tail(z).mul_(-1 / self.shape).exp_()
+        powers = log_twice_tail(z).mul_(-1 / self.shape).exp_()
         # The gradient of the exponential needs its result unchanged.
-        return (powers.clone() if z.requires_grad else powers).mul_(self.scale).sub_(self.offset)
+        return (
+            (powers.clone() if z.requires_grad else powers).mul_(self.scale * 2 ** (1 / self.shape)).sub_(self.offset)
+        )
 
     def support(self) -> tuple[Array | float, Array | float]:
         return self.scale - self.offset, math.inf

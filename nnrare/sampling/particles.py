@@ -30,7 +30,7 @@ class Particles(NamedTuple):
     @classmethod
     def first(cls, z: Tensor, values: Tensor, *rest: Tensor) -> "Particles":
         """Particles that each begin a lineage."""
-        return cls(z, values, torch.arange(len(z), device=z.device), *rest)
+        return cls(z, values, torch.arange(z.shape[0], device=z.device), *rest)
 
     @property
     def size(self) -> int:

@@ -74,11 +74,11 @@ class Batcher:
 
     def __call__(self, function: Callable[[Tensor, slice], Result], x: Tensor) -> list[Result]:
         """The function's result for each part of x. It is given the part, and the part's place in x."""
-        results, start = [], 0
+        results, start, count = [], 0, x.shape[0]
         while True:
-            rows = slice(start, min(start + self.size, len(x)))
+            rows = slice(start, min(start + self.size, count))
             try:
-                results.append(function(x if len(x) <= self.size and not start else x[rows], rows))
+                results.append(function(x[rows] if rows.stop - start < count else x, rows))
             except RuntimeError as error:
                 # MPS has no class of its own for this.
                 if not (isinstance(error, torch.OutOfMemoryError) or "out of memory" in str(error)):
@@ -87,7 +87,7 @@ class Batcher:
                     raise InputError(f"{x.device} has no memory left for one input; pass --device cpu") from error
                 self.size = (rows.stop - start) // 2
                 continue
-            if (start := rows.stop) >= len(x):
+            if (start := rows.stop) >= count:
                 return results
 
 

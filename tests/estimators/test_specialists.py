@@ -170,7 +170,7 @@ def test_the_brackets_lower_end_is_close_where_crude_sampling_sees_nothing(probl
 def test_each_specialist_is_chosen_for_its_problem_and_keeps_to_its_device(spec, specialist):
     with torch.device("meta"):
         problem = parse_problem(spec)
-        found = _by_specialist(problem, Run(problem, Settings(samples=2000, device="cpu")))
+        found = _by_specialist(problem, Run(problem, Settings(samples=20_000, device="cpu")))
     assert found.estimate().method == specialist
 
 

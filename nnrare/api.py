@@ -1,10 +1,13 @@
 """The functions that users call."""
 
 import time
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 from torch import nn
 
+from nnrare.audits.arguments import one_audit
 from nnrare.audits.input import audited_input
 from nnrare.audits.points import DominatingPoints, list_points
 from nnrare.audits.problems import pose
@@ -19,36 +22,45 @@ from nnrare.support.errors import InputError
 
 def audit(
     model: nn.Module,
-    x: Any,
-    noise: Any,
+    x: Any = None,
+    noise: Any = None,
     *,
-    label: int | None = None,
-    clip: tuple[float, float] | None = None,
+    label: Any = None,
+    clip: Any = None,
     normalize: Any = None,
+    fails: Any = None,
+    lowest_wins: bool = False,
+    columns: Sequence[str] | None = None,
+    property: str | Path | None = None,
     method: str | Estimator = "auto",
     progress: Progress | None = None,
     **settings: Any,
 ) -> Estimate:
-    """How likely is this noise to make the model misclassify this input?
+    """How likely is this noise to make the model fail on this input?
 
-    A noisy input fails when a rival class scores at least as high as the label, or a score is NaN.
+    By default, a noisy input fails when a rival class scores at least as high as the label, or a score is NaN.
 
     Args:
-        model: a classifier. It is copied and evaluated in eval mode; yours is left as it is.
+        model: it is copied and evaluated in eval mode; yours is left as it is.
         x: one input, without a batch dimension.
-        noise: `Gaussian`, `Pareto` or `Uniform`, or a spec such as "gaussian:0.1". It is added to `x`.
-        label: the right class; by default the model's clean prediction.
-        clip: (low, high), applied after the noise.
+        noise: a spec such as "gaussian:0.1" or "rotate:5+shot:60", a law to add, a `Perturbation` or a `Chain`.
+        label: the right class, by default the model's clean prediction; for "error:T", the targets.
+        clip: (low, high), applied after the noise: numbers, or arrays with a value for each element; or "@FILE".
         normalize: (mean, std), each a number or one for each channel, applied after clipping.
+        fails: "top:K", "class:3,5", "change:T", "error:T", or a function from outputs [n, width] to margins [n].
+        lowest_wins: reverse the order of the class scores.
+        columns: the name of each element of `x`.
+        property: a VNN-LIB file, instead of `x`, `noise` and `fails`.
         method: a name, with any options, such as "crude" or "mixture:points=40".
         progress: called with a stage's name, the work done, and its total if that is known.
         **settings: `rtol` (0.05) or `samples`; `seed` (0); `confidence` (0.95); `max_seconds`; `max_evaluations`;
             `limit`; `proof` (True); `scout` (True); `device` ("auto"); `batch_size`.
     """
     started, options, estimator = time.perf_counter(), make_settings(settings), parse_method(method)
-    audited = audited_input(model, x, options.device, label=label, clip=clip, normalize=normalize)
+    question = {"label": label, "fails": fails, "lowest_wins": lowest_wins, "columns": columns, "property": property}
+    audited, chain = one_audit(model, x, noise, options.device, clip=clip, normalize=normalize, **question)
     options.check_batch(audited.network.features)
-    problem = pose(audited, noise, options.max_seconds)
+    problem = pose(audited, chain, options.max_seconds)
     return solve(problem, estimator, options, progress=progress, started=started).doubted(*audited.task_doubts)
 
 

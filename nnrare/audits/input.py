@@ -1,7 +1,7 @@
 """One input of one model, with its event, and the searches that all its noise levels share."""
 
 import math
-from collections.abc import Callable, Sized
+from collections.abc import Sized
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,11 +11,12 @@ from torch import Tensor, nn
 
 from nnrare.audits.pipeline import Pipeline
 from nnrare.audits.task.lone_output import logit_doubt
-from nnrare.events import CleanOutputs, Event, TopOne
+from nnrare.events import MISCLASSIFIED, CleanOutputs, Criterion
 from nnrare.networks import DenseNetwork, Network, prepare
+from nnrare.perturbations import InputSpace
 from nnrare.proof.exact import ExactSearch
 from nnrare.proof.reduction import reduce
-from nnrare.support.arrays import Array
+from nnrare.support.arrays import Array, to_array
 from nnrare.support.errors import InputError
 from nnrare.support.limits import check_input_size
 from nnrare.support.precision import plain_torch
@@ -33,9 +34,13 @@ class Reduction(NamedTuple):
 
 
 class AuditedInput:
-    """`x` has no batch dimension. Without a `label`, the clean prediction is the right class.
+    """`x` has no batch dimension. The network must be prepared with the criterion's reading.
+
+    Args:
+        label: the right class, by default the clean prediction; or the targets, if the criterion has no classes.
 
     Attributes:
+        label, prediction: None if the criterion has no classes.
         wrong: whether the input fails without noise.
         nearest_failures: what each search for the nearest failure found, and its cost.
     """
@@ -49,25 +54,32 @@ class AuditedInput:
         label: Any = None,
         clip: Any = None,
         normalize: Any = None,
-        event: Callable[[CleanOutputs], Event] = TopOne,
+        columns: Any = None,
+        criterion: Criterion = MISCLASSIFIED,
     ) -> None:
-        self.network, self._x = network, x
-        self._options = {"label": label, "clip": clip, "normalize": normalize, "event": event}
-        self.pipeline = Pipeline(network, x, clip, normalize)
+        self.network, self._x, self.criterion = network, x, criterion
+        space = InputSpace.checked(x.shape, columns, clip)
+        self._options = {"label": label, "clip": space.clip, "normalize": normalize, "columns": columns}
+        self.pipeline = Pipeline(network, x, space, normalize)
         outputs = network.scores(self.pipeline.normalized(self.pipeline.x[None]))
-        self.prediction = int(outputs.nan_to_num(nan=-math.inf).argmax())
-        self.label = self.prediction if label is None else _checked_label(label, network.classes)
-        self.event = event(CleanOutputs(outputs[0], self.label, network.floored))
-        self.wrong = not bool((self.event.margins(outputs) < 0).all())
+        highest = int(outputs.nan_to_num(nan=-math.inf).argmax())
+        if criterion.has_classes:
+            right = highest if label is None else _checked_label(label, network.classes)
+            clean = CleanOutputs(outputs[0], right, network.floored)
+        else:
+            clean = CleanOutputs(outputs[0], highest, False, None if label is None else _checked_target(label))
+        self.label, self.prediction = (clean.label, highest) if criterion.has_classes else (None, None)
+        self.event = criterion.event(clean)
+        self.wrong = not bool((self.event.margins(outputs) < 0).all()) and criterion.has_clean_input
         self.nearest_failures: dict[object, tuple[Array | None, int]] = {}
 
     def through(self, network: Network) -> "AuditedInput":
         """The same input of another form of the network, with no search done."""
-        return AuditedInput(network, self._x, **self._options)
+        return AuditedInput(network, self._x, criterion=self.criterion, **self._options)
 
-    def margins(self, x: Tensor) -> Tensor:
-        """Map clipped noisy inputs [n, features] to [n, branches]."""
-        return self.event.margins(self.network(self.pipeline.normalized(x)))
+    def margins(self, x: Tensor, network: Network | None = None) -> Tensor:
+        """Map clipped noisy inputs [n, features] to [n, branches], perhaps by another form of the network."""
+        return self.event.of_inputs(self.event.margins((network or self.network)(self.pipeline.normalized(x))), x)
 
     @property
     def task_doubts(self) -> list[str]:
@@ -77,7 +89,9 @@ class AuditedInput:
     @property
     def wrong_warnings(self) -> list[str]:
         reason = "a rival ties with its label, or a score is NaN"
-        if self.prediction != self.label:
+        if self.criterion.event is not MISCLASSIFIED.event:
+            reason = f"already {self.criterion.sentence}, or an output is NaN"
+        elif self.prediction != self.label:
             reason = f"the model gives class {self.prediction}, not {self.label}"
         return [f"the input is wrong without noise: {reason}"] * self.wrong
 
@@ -106,7 +120,9 @@ class AuditedInput:
         return Reduction(conditions, basis, ExactSearch(self.event.linear.as_union(conditions)))
 
 
-def audited_input(model: nn.Module, x: Any, device: str, **options: Any) -> AuditedInput:
+def audited_input(
+    model: nn.Module, x: Any, device: str, criterion: Criterion = MISCLASSIFIED, **options: Any
+) -> AuditedInput:
     """Prepare a user's module and input. The options are those of `AuditedInput`."""
     if not isinstance(model, nn.Module):
         raise InputError(f"model must be a torch.nn.Module, not a {type(model).__name__}; read files with load_model")
@@ -119,7 +135,15 @@ def audited_input(model: nn.Module, x: Any, device: str, **options: Any) -> Audi
         except (TypeError, ValueError) as error:
             raise InputError(f"x must be a tensor or an array of numbers, not a {type(x).__name__}") from error
     wide = x.dtype == torch.float64 or not (x.is_floating_point() or (x.float().to(x.dtype) == x).all())
-    return AuditedInput(prepare(model, tuple(x.shape), device, torch.float64 if wide else torch.float32), x, **options)
+    network = prepare(model, tuple(x.shape), device, torch.float64 if wide else torch.float32, criterion.reading)
+    return AuditedInput(network, x, criterion=criterion, **options)
+
+
+def _checked_target(label: Any) -> Array:
+    try:
+        return (to_array(label) if isinstance(label, Tensor) else np.array(label, dtype=np.float64)).ravel()
+    except (TypeError, ValueError):
+        raise InputError(f"the label {label!r} is no target; give a number for each output") from None
 
 
 def _checked_label(label: Any, classes: int) -> int:

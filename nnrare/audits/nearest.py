@@ -56,11 +56,14 @@ class NearestSearch:
         self.evaluations, self._run = 0, run
         self._problem: AdditiveProblem | None = None
         self._shared: Array | None = None
-        if not (run.settings.scout and isinstance(problem, AdditiveProblem)) or problem.audited.wrong:
+        if not (run.settings.scout and isinstance(problem, AdditiveProblem)):
+            return
+        if problem.audited.wrong or not problem.audited.criterion.has_clean_input:
             return
         audited, allowed = problem.audited, int(SEARCH_SHARE * run.remaining)
         # Its draws are offsets of the input, even where the method's problem is reduced.
-        self._problem = AdditiveProblem(audited, problem.perturbation)
+        self._problem = problem.unbounded
+        self._problem.differentiable = problem.differentiable
         ramp = np.linspace(1, 2, self._problem.dim)[None]
         self._moves_freely = np.array_equal(problem.noise.movable(ramp), ramp)
         self._plan = _Plan.within(allowed, self._problem)

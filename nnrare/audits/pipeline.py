@@ -9,6 +9,7 @@ from torch import Tensor
 
 from nnrare.datasets.preprocessing import flat_normalization
 from nnrare.networks import DenseNetwork, Network
+from nnrare.perturbations import InputSpace
 from nnrare.support.arrays import Array, to_array, to_tensor, widest
 from nnrare.support.errors import InputError
 from nnrare.support.precision import beside_float64, half_step, type_name
@@ -27,19 +28,19 @@ class Pipeline:
         room: with a clip range, how far each element can move down and up.
     """
 
-    def __init__(self, network: Network, x: Tensor, clip: Any, normalize: Any) -> None:
-        self.network, self.shape, self.exact_x = network, tuple(x.shape), to_array(x).ravel().copy()
+    def __init__(self, network: Network, x: Tensor, space: InputSpace, normalize: Any) -> None:
+        self.network, self.space, self.exact_x = network, space, to_array(x).ravel().copy()
         if not np.isfinite(self.exact_x).all():
             raise InputError("the input holds NaN or infinity; every value must be finite")
-        self._mean, self._std = map(to_array, flat_normalization(normalize, self.shape))
+        self._mean, self._std = map(to_array, flat_normalization(normalize, space.shape))
         cancels = (np.abs(self._mean) > _CANCELLATION * np.abs(self._std)).any()
         dtype = widest(network.device) if cancels or network.dtype == torch.float64 else torch.float32
         if not half_step(self.exact_x, dtype).max() < math.inf:
             raise InputError(f"the input is too large for the model's {type_name(network.dtype)}; rescale it")
         self.x, *scaling = (to_tensor(part, network.device, dtype) for part in (self.exact_x, self._mean, self._std))
         self._scaling = None if normalize is None else scaling
-        self.clip = None if clip is None else checked_clip(clip)
-        self.room = self.clip and _room(to_array(self.x), *self.clip, outwards=dtype == torch.float64)
+        self.clip = space.clip
+        self.room = self.clip and _room(to_array(self.x), space, outwards=dtype == torch.float64)
 
     def normalized(self, x: Tensor) -> Tensor:
         return (x - self._scaling[0]) / self._scaling[1] if self._scaling else x
@@ -67,21 +68,15 @@ class Pipeline:
         return DenseNetwork((dense.weights[0] / self._std, *dense.weights[1:]), (bias, *dense.biases[1:]))
 
 
-def checked_clip(clip: Any) -> tuple[float, float]:
-    try:
-        low, high = map(float, clip)
-    except (TypeError, ValueError):
-        low = high = math.nan
-    if not low < high:
-        raise InputError(f"clip must be two numbers, the lower first, such as 0,1; got {clip!r}")
-    return low, high
-
-
-def _room(x: Array, low: float, high: float, *, outwards: bool) -> tuple[Array, Array]:
+def _room(x: Array, space: InputSpace, *, outwards: bool) -> tuple[Array, Array]:
     """If `outwards`, the room is a float32 step larger, so that a float32 offset can reach a float64 bound."""
-    if x.min() < low - _CLIP_TOLERANCE * max(abs(low), 1) or x.max() > high + _CLIP_TOLERANCE * max(abs(high), 1):
+    low, high = ends = space.ends.array
+    slack = _CLIP_TOLERANCE * np.maximum(np.abs(ends), 1)
+    if len(outside := np.flatnonzero((x < low - slack[0]) | (x > high + slack[1]))):
+        place = outside[0] if len(low) > 1 else 0
+        seen = f"{space.name(place)} is {x[place]:g}" if len(low) > 1 else f"the input spans {x.min():g} to {x.max():g}"
         raise InputError(
-            f"the input spans {x.min():g} to {x.max():g}, outside the clip range {low:g},{high:g}; give clip in the "
+            f"{seen}, outside the clip range {low[place]:g},{high[place]:g}; give clip in the "
             "input's own units, and if the input is already normalised, pass the raw one with --normalize"
         )
     stretch = 1 + outwards * 2.0**-23

@@ -1,5 +1,7 @@
-"""The problem that a perturbation makes of an audited input, and its two faster forms for additive noise."""
+"""The problem that a noise makes of an audited input, and its two faster forms for additive noise."""
 
+import itertools
+from abc import ABC, abstractmethod
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -10,9 +12,11 @@ from torch import Tensor
 
 from nnrare.audits.input import AuditedInput
 from nnrare.core import Estimate, Examples, Problem
-from nnrare.laws import STANDARD_NORMAL, Gaussian
+from nnrare.core.run import ELEMENT_WORK
+from nnrare.laws import STANDARD_NORMAL, Gaussian, Law
 from nnrare.laws.clipped import clipped
-from nnrare.perturbations import Additive, Perturbation, as_perturbation
+from nnrare.perturbations import Chain, ChainDraws, Changes
+from nnrare.perturbations.boxes import Boxes
 from nnrare.proof.bounds import never_fails
 from nnrare.proof.problem import ReluProblem
 from nnrare.proof.reduction import with_first_weight
@@ -20,40 +24,52 @@ from nnrare.support.arrays import Array, narrowed, to_array, to_tensor
 from nnrare.support.precision import half_step
 from nnrare.support.stream import Stream
 
+# A result describes its failures by this many of them.
+_SAMPLE_SIZE = 32
+# For its gradient, a stage keeps about this many values for each element.
+_KEPT_BY_A_STAGE = 4
+
 
 def pose(audited: AuditedInput, noise: Any, seconds: float | None = None) -> "AuditProblem":
     """The fastest form of the problem. Within these `seconds`, a large dense network is taken as any other model."""
-    perturbation = as_perturbation(noise)
-    if not isinstance(perturbation, Additive):
-        return AuditProblem(audited, perturbation)
-    bounded = audited.can_bound(seconds)
-    if bounded and audited.pipeline.clip is None and isinstance(perturbation.law, Gaussian):
-        return ReducedProblem(audited, perturbation, perturbation.law)
-    return AdditiveProblem(audited, perturbation, bounded)
+    chain, pipeline, bounded = Chain(noise), audited.pipeline, audited.can_bound(seconds)
+    law = chain.stages[0].added(pipeline.exact_x, pipeline.space) if len(chain.stages) == 1 else None
+    if law is None:
+        return ChainProblem(audited, chain, bounded)
+    if bounded and pipeline.clip is None and isinstance(law, Gaussian):
+        return ReducedProblem(audited, chain, law)
+    return AdditiveProblem(audited, chain, law, bounded)
 
 
-class AuditProblem(Problem):
-    """Draw, perturb, clip, normalise, run the network, and take the event's margins."""
+class AuditProblem(Problem, ABC):
+    """Draw, perturb, clip, normalise, run the network, and take the event's margins.
 
-    def __init__(self, audited: AuditedInput, perturbation: Perturbation) -> None:
-        self._define(perturbation.law, perturbation.dim(audited.pipeline.shape))
-        self.audited, self.perturbation, self.rivals = audited, perturbation, audited.event.rivals
+    Attributes:
+        bounded: whether the network's neurons may be bounded.
+    """
+
+    def __init__(self, audited: AuditedInput, chain: Chain, law: Law, dim: int, bounded: bool) -> None:
+        self._define(law, dim)
+        self.audited, self.chain, self.rivals, self.bounded = audited, chain, audited.event.rivals, bounded
         self.device, self.cost, self._dtype = audited.network.device, audited.network.cost, audited.network.dtype
-        self.activations = audited.network.activations
+        self.activations, self.sample_size = audited.network.activations, _SAMPLE_SIZE
 
-    def place(self, device: torch.device) -> None:
-        self.differentiable = self.audited.network.differentiable and self._has_gradient(self._probe(device))
+    @abstractmethod
+    def changes(self, draws: Tensor, stream: Stream) -> list[Changes]:
+        """What each stage does with these draws."""
+
+    @abstractmethod
+    def _perturbed(self, x: Tensor, draws: Tensor) -> Tensor:
+        """Noisy copies [n, features] of a flat input, before clipping."""
 
     def margins(self, x: Tensor) -> Tensor:
         return narrowed(self.audited.margins(self.noisy(x)))
 
     def own_margins(self, x: Tensor) -> Tensor:
-        outputs = self.audited.network.unfolded(self.audited.pipeline.normalized(self.noisy(x)))
-        return narrowed(self.audited.event.margins(outputs))
+        return narrowed(self.audited.margins(self.noisy(x), self.audited.network.unfolded))
 
     def noisy(self, draws: Tensor) -> Tensor:
-        x, clip = self._perturbed(self.audited.pipeline.x, draws), self.audited.pipeline.clip
-        return x.clamp(*clip) if clip else x
+        return self.audited.pipeline.space.clipped(self._perturbed(self.audited.pipeline.x, draws))
 
     def examples(self, x: Tensor) -> Tensor:
         return self.noisy(x) - self.audited.pipeline.x
@@ -64,14 +80,17 @@ class AuditProblem(Problem):
 
     def margin_rounding(self, x: Tensor, exact: Array) -> Array:
         pipeline, event = self.audited.pipeline, self.audited.event
-        noisy = self._perturbed(torch.from_numpy(pipeline.exact_x), torch.from_numpy(exact)).numpy()
+        try:
+            noisy = self._perturbed(torch.from_numpy(pipeline.exact_x), torch.from_numpy(exact)).numpy()
+        except RuntimeError:  # a user's own stage may hold tensors of another type or device
+            noisy = to_array(self._perturbed(pipeline.x, x))
         outputs = pipeline.outputs_beside_float64(noisy)
         own, widened = (event.margins(torch.from_numpy(each)).numpy() for each in outputs)
         # A model that runs outside torch, or in float64, shows no rounding but that of its outputs' last digit.
         steps = np.nan_to_num(half_step(outputs[0], self.audited.network.output_dtype), posinf=0)
         if event.linear is None:
             return np.maximum(np.abs(own - widened), steps.max(1, keepdims=True))
-        last_digits = event.linear.margins(torch.from_numpy(steps @ np.abs(event.linear.matrix).T)).numpy()
+        last_digits = event.of_conditions(torch.from_numpy(steps @ np.abs(event.linear.matrix).T)).numpy()
         return np.maximum(np.abs(own - widened), last_digits)
 
     def input_rounding(self, x: Array) -> Array:
@@ -81,35 +100,90 @@ class AuditProblem(Problem):
         """Whether a converted model agrees with its original on these draws."""
         return self.audited.network.is_faithful(self.audited.pipeline.normalized(self.noisy(x)))
 
-    def _perturbed(self, x: Tensor, draws: Tensor) -> Tensor:
-        return self.perturbation(x.view(self.audited.pipeline.shape), draws.to(x.dtype)).reshape(len(draws), -1)
+    def _never_fails(self, low: Array | float, high: Array | float) -> bool:
+        """Whether neuron bounds show that for offsets in this box."""
+        assert self.audited.conditions is not None
+        assert self.audited.event.linear is not None
+        return never_fails(self.audited.event.linear.as_union(self.audited.conditions), low, high)
 
 
-class AdditiveProblem(AuditProblem):
-    """Clipping becomes part of the law, which can then be tilted. If `bounded`, neuron bounds may be used."""
+class ChainProblem(AuditProblem):
+    """Any chain of stages, in terms of their own draws."""
 
-    def __init__(self, audited: AuditedInput, perturbation: Perturbation, bounded: bool = False) -> None:
-        super().__init__(audited, perturbation)
-        self.bounded, self.differentiable = bounded, audited.network.differentiable
-        if room := audited.pipeline.room:
-            self.law = clipped(self.noise, *room)
+    def __init__(self, audited: AuditedInput, chain: Chain, bounded: bool = False) -> None:
+        self._draws = draws = ChainDraws(chain, audited.pipeline.space)
+        super().__init__(audited, chain, draws.law, draws.dim, bounded)
+        self.heavy_tailed, self.decisive = draws.heavy_tailed, draws.decisive
+        self.stepwise = any(stage.stepwise for stage in chain.stages)
+        # Resampling or counting photons costs about what drawing does, which `work` counts only for the draws.
+        self.cost += ELEMENT_WORK * audited.network.features * len(chain.stages) / 2
+        self.activations += _KEPT_BY_A_STAGE * audited.network.features * len(chain.stages)
 
     def place(self, device: torch.device) -> None:
-        pass
+        self.differentiable = self.audited.network.differentiable and self._has_gradient(self._probe(device))
 
     @cached_property
     def impossible(self) -> bool:
-        if not self.bounded:
+        pipeline, last = self.audited.pipeline, self.chain.stages[-1]
+        if not (self.bounded and isinstance(last, Boxes) and pipeline.clip is None):
             return False
-        assert self.audited.conditions is not None
-        assert self.audited.event.linear is not None
-        support = (self.law if self.audited.pipeline.clip else self.noise).support()
-        return never_fails(self.audited.event.linear.as_union(self.audited.conditions), *support)
+        return all(self._never_fails(*(box - pipeline.exact_x)) for box in last.boxes)
+
+    def some_stages(self, draws: Tensor, active: Tensor) -> Tensor:
+        """Noisy inputs that pass through only the `active` [n, stages]."""
+        pipeline = self.audited.pipeline
+        return pipeline.space.clipped(self._draws.steps(pipeline.x, draws, active)[-1])
+
+    def changes(self, draws: Tensor, stream: Stream) -> list[Changes]:
+        pipeline, plain = self.audited.pipeline, self.law.draw(stream, len(draws), self.dim)
+        steps = self._draws.steps(pipeline.x, torch.cat([draws, plain.to(draws)]))
+        steps[-1] = pipeline.space.clipped(steps[-1])
+        return [
+            Changes(to_array(draws[:, columns]), *np.split(to_array(after - before), 2), pipeline.exact_x)
+            for columns, (before, after) in zip(self._draws.columns, itertools.pairwise(steps), strict=True)
+        ]
+
+    def _perturbed(self, x: Tensor, draws: Tensor) -> Tensor:
+        return self._draws.steps(x, draws)[-1]
+
+
+class AdditiveProblem(AuditProblem):
+    """The draws are offsets of the input. Clipping becomes part of their law, which can then be tilted."""
+
+    def __init__(self, audited: AuditedInput, chain: Chain, law: Law, bounded: bool = False) -> None:
+        super().__init__(audited, chain, law, audited.network.features, bounded)
+        self.differentiable, space = audited.network.differentiable, audited.pipeline.space
+        if room := audited.pipeline.room:
+            self.law = clipped(self.noise, *room)
+        # Under noise on every pixel, the pictures and the classes show more than words could.
+        if space.image and self.rivals:
+            self.sample_size = 0
+
+    def place(self, device: torch.device) -> None:
+        # A user's own margin may leave torch.
+        if not self.rivals:
+            self.differentiable = self.audited.network.differentiable and self._has_gradient(self._probe(device))
+
+    @property
+    def unbounded(self) -> "AdditiveProblem":
+        """The same problem through the model itself, with offsets as its draws."""
+        return AdditiveProblem(self.audited, self.chain, self.noise)
+
+    @cached_property
+    def impossible(self) -> bool:
+        return self.bounded and self._never_fails(*(self.law if self.audited.pipeline.clip else self.noise).support())
 
     def noisy(self, draws: Tensor) -> Tensor:
-        x, clip = self._perturbed(self.audited.pipeline.x, draws), self.audited.pipeline.clip
+        x, space = self._perturbed(self.audited.pipeline.x, draws), self.audited.pipeline.space
         # In float64, offsets end just past the bounds. The gradient there must not be lost.
-        return x + (x.clamp(*clip) - x).detach() if clip and x.dtype == torch.float64 else x
+        return x + (space.clipped(x) - x).detach() if space.clip and x.dtype == torch.float64 else x
+
+    def changes(self, draws: Tensor, stream: Stream) -> list[Changes]:
+        offsets, usual = to_array(draws), to_array(self.unbounded.law.draw(stream, *draws.shape))
+        return [Changes(offsets, offsets, usual, self.audited.pipeline.exact_x)]
+
+    def _perturbed(self, x: Tensor, draws: Tensor) -> Tensor:
+        return x + draws.to(x.dtype)
 
     def examples(self, x: Tensor) -> Tensor:
         return x
@@ -121,8 +195,8 @@ class AdditiveProblem(AuditProblem):
 class ReducedProblem(AdditiveProblem, ReluProblem):
     """Unclipped Gaussian noise through a dense network: one standard normal for each direction that it can see."""
 
-    def __init__(self, audited: AuditedInput, perturbation: Perturbation, noise: Gaussian) -> None:
-        super().__init__(audited, perturbation, bounded=True)
+    def __init__(self, audited: AuditedInput, chain: Chain, noise: Gaussian) -> None:
+        super().__init__(audited, chain, noise, bounded=True)
         assert audited.conditions is not None
         if noise.isotropic:
             reduction, self.sigma = audited.reduction, float(noise.sigma)
@@ -141,17 +215,16 @@ class ReducedProblem(AdditiveProblem, ReluProblem):
             ]
 
     def margins(self, x: Tensor) -> Tensor:
-        assert self.audited.event.linear is not None
         # Neurons in rows and the batch in columns: several times faster for narrow layers.
         *hidden, (last_weight, last_bias) = self._layers
         values = x.T.to(last_weight.dtype)
         for weight, bias in hidden:
             values = torch.addmm(bias, weight, values).relu_()
-        return narrowed(self.audited.event.linear.margins(torch.addmm(last_bias, last_weight, values).T))
+        return narrowed(self.audited.event.of_conditions(torch.addmm(last_bias, last_weight, values).T))
 
     def unreduced(self, x: Tensor, stream: Stream) -> tuple[Problem, Tensor]:
         offsets = self._offsets(self._completed(to_array(x), stream))
-        return AdditiveProblem(self.audited, self.perturbation), to_tensor(offsets, x.device)
+        return self.unbounded, to_tensor(offsets, x.device)
 
     def with_offsets(self, estimate: Estimate, stream: Stream) -> Estimate:
         seen = estimate.examples
@@ -159,6 +232,7 @@ class ReducedProblem(AdditiveProblem, ReluProblem):
             nearest=None if seen.nearest is None else seen.nearest * self.sigma @ self._basis,
             typical=None if seen.typical is None else self._offsets(self._completed(seen.typical, stream)),
             mean=None if seen.mean is None else self._offsets(seen.mean @ self._basis),
+            sample=None if seen.sample is None else self._offsets(self._completed(seen.sample, stream)),
         )
         # Under other covariances the search proves the likeliest failure, which need not be the nearest.
         return replace(estimate, examples=examples, distance_proven=estimate.distance_proven and self._isotropic)

@@ -4,6 +4,7 @@ import warnings
 from dataclasses import replace
 
 from nnrare.audits.description import described
+from nnrare.audits.explanation import Explanation
 from nnrare.audits.nearest import SEARCH_SHARE, NearestSearch
 from nnrare.audits.problems import AuditProblem, pose
 from nnrare.audits.replay import Replay, Unfaithful
@@ -76,18 +77,19 @@ def check_limit(estimator: Estimator, settings: Settings) -> None:
 
 
 def _through(problem: AuditProblem, network: Network, settings: Settings) -> AuditProblem:
-    return pose(problem.audited.through(network), problem.perturbation, settings.max_seconds)
+    return pose(problem.audited.through(network), problem.chain, settings.max_seconds)
 
 
 def _attempt(problem: Problem, estimator: Estimator, run: Run) -> Estimate:
     problem.place(run.device)
-    replay, search = Replay(problem, run), NearestSearch(problem, run)
-    time_share = 1 - SEARCH_SHARE if search.evaluations else 1
-    with run.at_most(run.remaining - search.evaluations, time_share * run.seconds_left):
+    replay, search, explanation = Replay(problem, run), NearestSearch(problem, run), Explanation(problem, run)
+    reserved = search.evaluations + explanation.evaluations
+    time_share = 1 - SEARCH_SHARE if reserved else 1
+    with run.at_most(run.remaining - reserved, time_share * run.seconds_left):
         estimate = replace(estimator(problem, run), noise=problem.noise.spec)
         exhausted = run.exhausted
     if isinstance(problem, AuditProblem):
-        estimate = described(estimate, problem, search, run)
+        estimate = described(estimate, problem, search, explanation, run)
     estimate = estimate.doubted(*replay.doubts(estimate))
     if run.nans:
         estimate = estimate.warned(f"{run.nans:,} evaluations gave NaN, and each counted as a failure")

@@ -24,8 +24,10 @@ if TYPE_CHECKING:
     default=["gaussian:0.1"],
     show_default=True,
     metavar="SPEC",
-    help="gaussian:SIGMA, uniform:HALF_WIDTH or pareto:SCALE,SHAPE. Repeat it for more levels.",
+    help="Stages joined by +, as listed above. Repeat it for more levels.",
 )
+@options.event_options
+@options.property_option
 @options.clip_option
 @options.normalize_option
 @click.option("--rtol", type=float, metavar="R", help="The interval's half-width over the estimate.  [default: 0.05]")
@@ -42,7 +44,7 @@ if TYPE_CHECKING:
 @csv_option
 @click.option("--report", metavar="PAGE.html", help="Write a self-contained page to read, print and sign.")
 def command(**given: Any) -> int:
-    """Estimate how likely noise is to make MODEL misclassify each input.
+    """Estimate how likely noise is to make MODEL fail on each input.
 
     MODEL is an ONNX, safetensors or PyTorch file, or a class in your code as file.py:name. Without it, a bundled MNIST
     network is audited.
@@ -51,6 +53,16 @@ def command(**given: Any) -> int:
       nnrare audit --noise gaussian:0.1 --noise gaussian:0.2
       nnrare audit model.onnx --data images/ --index all --clip 0,1 --out audit.jsonl --report audit.html
       nnrare audit model.onnx --data test.npz --index 0:500 --fail-above 1e-6 --exclude-wrong
+      nnrare audit --noise rotate:5+shift:0.5+shot:60 --clip 0,1 --fails top:2
+
+    \b
+    Stages of --noise:
+      added to each element   gaussian:SIGMA  laplace:SCALE  uniform:HALF_WIDTH  pareto:SCALE,SHAPE
+      a scale for each column gaussian:@FILE  laplace:@FILE  uniform:@FILE
+      a sensor's              speckle:S  shot:PHOTONS  impulse:CHANCE  dead:CHANCE
+      a camera's              rotate:DEGREES  shift:PIXELS  zoom:S  blur:PIXELS  brightness:S  contrast:S
+      a standard severity     shot:imagenet-c3  gaussian:cifar10-c5
+      your own                file.py:name
 
     Exit codes: 0 done, 2 bad input, 3 the limit is not shown to hold, 130 interrupted.
     """
@@ -60,28 +72,33 @@ def command(**given: Any) -> int:
     with console() as terminal:
         start_method = preload_workers() if given["workers"] and not given["scheduler"] else "spawn"
 
-        from nnrare.perturbations import as_perturbation
+        from nnrare.perturbations import InputSpace
         from nnrare.study.audit import Audit
         from nnrare.study.cluster.workers import Workers
-        from nnrare.study.origins import Model, full_paths
+        from nnrare.study.origins import Model, clip_file, defining_files, full_paths
         from nnrare.study.threads import fixed_threads
 
-        settings = options.settings_among(given)
-        noises, gate = [as_perturbation(spec) for spec in given["noise"]], _gate(given)
+        settings, gate = options.settings_among(given), _gate(given)
         place = Workers(
             **{name: given[name] for name in ("workers", "scheduler", "threads")}, start_method=start_method
         )
         with fixed_threads(place.threads):
+            model = Model.read(source.model, source.weights, source.trust)
+            data, noises, criterion = options.load_question(given, given["noise"])
+            files = full_paths({**clip_file(given["clip"]), **defining_files(noises, criterion)})
+            writable(outputs, files.items(), resumed="--out")
             audit = Audit(
-                Model.read(source.model, source.weights, source.trust),
-                source.load_data(),
-                source.data or "the MNIST test set",
+                model,
+                data,
+                given["property"] or source.data or "the MNIST test set",
                 noises=noises,
+                criterion=criterion,
+                space=InputSpace.checked(data.shape, data.columns, given["clip"]),
                 settings=settings,
                 gate=gate,
                 place=place,
-                paths=full_paths(source.files),
-                **{name: given[name] for name in ("index", "clip", "normalize", "method")},
+                paths=full_paths(source.files) | files,
+                **{name: given[name] for name in ("index", "normalize", "method")},
             )
             terminal.warn(audit.accuracy.warnings)
             try:

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
-from click.core import ParameterSource
 
 from nnrare.cli import options
 from nnrare.cli.console import console, show_answer
@@ -15,7 +14,10 @@ from nnrare.cli.outputs import writable, write_each
 if TYPE_CHECKING:
     from nnrare.audits.task.check import CleanAccuracy
 
-_MODEL_OPTIONS = (*options.SourceOptions.__dataclass_fields__, "index", "noise", "clip", "normalize")
+_MODEL_OPTIONS = (
+    *options.SourceOptions.__dataclass_fields__,
+    *("index", "noise", "fails", "lowest_wins", "property", "clip", "normalize"),
+)
 
 
 @click.command()
@@ -23,6 +25,8 @@ _MODEL_OPTIONS = (*options.SourceOptions.__dataclass_fields__, "index", "noise",
 @click.option("--problem", metavar="PROBLEM", help="Instead of a MODEL: a named problem, or your own as file.py:name.")
 @options.index_option
 @click.option("--noise", default="gaussian:0.1", show_default=True, metavar="SPEC", help="As for audit.")
+@options.event_options
+@options.property_option
 @options.clip_option
 @options.normalize_option
 @click.option("--method", "methods", multiple=True, help="A name and any options. Repeatable.  [default: all but auto]")
@@ -67,7 +71,7 @@ def command(problem: str | None, outs: tuple[Path, ...], as_json: bool, **given:
     writable(numbered, [(role, name.strip()) for role, name in inputs if name])
     with console() as terminal, blaming_user_code(problem or ""):
         if problem is None:
-            arguments, accuracy = _classifier(given)
+            arguments, accuracy = _classifier(given, numbered)
         else:
             _refuse_given([name for name in given if name in _MODEL_OPTIONS])
             arguments = {"target": load_problem(problem), "title": problem}
@@ -87,27 +91,36 @@ def command(problem: str | None, outs: tuple[Path, ...], as_json: bool, **given:
     write_each((comparison.save, path) for path in paths)
 
 
-def _classifier(given: dict[str, Any]) -> tuple[dict[str, Any], "CleanAccuracy"]:
-    index, noise, clip, normalize = given["index"], given["noise"], given["clip"], given["normalize"]
-    source = options.SourceOptions.among(given)
-    data, model = source.load_data(), source.load_model()
-    name = Path(source.model).name if source.model else "the bundled network"
+def _classifier(given: dict[str, Any], outputs: dict[str, str]) -> tuple[dict[str, Any], "CleanAccuracy"]:
+    from nnrare.study.origins import clip_file, defining_files, full_paths
+
+    index, clip, normalize, source = (
+        given["index"],
+        given["clip"],
+        given["normalize"],
+        options.SourceOptions.among(given),
+    )
+    (data, (noise,), criterion), model = options.load_question(given, [given["noise"]]), source.load_model()
+    writable(outputs, full_paths({**clip_file(clip), **defining_files([noise], criterion)}).items())
+    title = [Path(source.model).name if source.model else "the bundled network"]
+    title += [f"input {index}", given["noise"]] * criterion.has_clean_input + ["clipped"] * bool(clip)
     arguments = {
         "target": model,
         "x": data.exact(index),
         "noise": noise,
-        "label": data.label(index),
+        "fails": criterion,
+        "label": data.truth(index),
+        "columns": data.columns,
         "clip": clip,
         "normalize": normalize,
-        "title": f"{name}, input {index}, {noise}{', clipped' if clip else ''}",
+        "title": ", ".join(title + [criterion.spec] * (criterion.spec != "top:1")),
     }
-    return arguments, options.check_task(model, data, index, clip, normalize)
+    return arguments, options.check_task(model, data, index, criterion, clip, normalize)
 
 
 def _refuse_given(names: list[str]) -> None:
-    context = click.get_current_context()
     for name in names:
-        if context.get_parameter_source(name) is not ParameterSource.DEFAULT:
+        if options.is_given(name):
             given = "MODEL" if name == "model" else f"--{name.replace('_', '-')}"
             raise click.UsageError(f"{given} does not go with a problem, which has its own input law.")
 

@@ -1,11 +1,12 @@
 """Options that several commands share, and the loading that they lead to."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
+from click.core import ParameterSource
 
 if TYPE_CHECKING:
     from torch import nn
@@ -13,6 +14,8 @@ if TYPE_CHECKING:
     from nnrare.audits.task.check import CleanAccuracy
     from nnrare.core import Settings
     from nnrare.datasets import Dataset
+    from nnrare.events import Criterion
+    from nnrare.perturbations import Chain
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -39,6 +42,13 @@ class Numbers(click.ParamType):
             return value if isinstance(value, tuple) else tuple(map(float, value.split(",")))
         except ValueError:
             self.fail(f"{value!r} is not a list of numbers such as 0,1.", param, ctx)
+
+
+class Range(Numbers):
+    """Or @FILE, which is read once the data's columns are known."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        return value if str(value).startswith("@") else super().convert(value, param, ctx)
 
 
 def _mean_and_std(_: click.Context, __: click.Parameter, numbers: tuple[float, ...] | None) -> Any:
@@ -80,7 +90,18 @@ normalize_option = click.option(
     metavar="MEAN,STD",
     help="Applied after the noise and clipping. For channels: all the means, then all the stds.",
 )
-clip_option = click.option("--clip", type=Numbers(), metavar="LOW,HIGH", help="Clip the noisy input to this range.")
+clip_option = click.option(
+    "--clip", type=Range(), metavar="LOW,HIGH", help="Clip the noisy input to this range; @FILE gives each column's."
+)
+event_options = together(
+    click.option(
+        "--fails", metavar="EVENT", help="top:K, class:3,5, change:T, error:T, or file.py:name.  [default: top:1]"
+    ),
+    click.option("--lowest-wins", is_flag=True, help="The class with the lowest score is the model's answer."),
+)
+property_option = click.option(
+    "--property", metavar="FILE.vnnlib", help="A VNN-LIB property, instead of --data, --noise and --fails."
+)
 seed_option = click.option("--seed", type=int, default=0, show_default=True, help="One seed gives one answer.")
 index_option = click.option("--index", type=int, default=0, show_default=True, help="Which input.")
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON document and nothing else.")
@@ -137,21 +158,41 @@ class SourceOptions:
 
         return load_model(self.model, weights=self.weights, trust=self.trust)
 
-    def load_data(self) -> "Dataset":
+    def load_data(self, targets: bool = False) -> "Dataset":
         from nnrare.datasets import load_data
 
-        return load_data(
-            self.data, rescale=not self.no_rescale, labels=self.labels, label_column=self.label_column, trust=self.trust
-        )
+        labels: dict[str, Any] = {"labels": self.labels, "label_column": self.label_column, "targets": targets}
+        return load_data(self.data, rescale=not self.no_rescale, trust=self.trust, **labels)
 
 
-def check_task(model: "nn.Module", data: "Dataset", index: int, clip: Any, normalize: Any) -> "CleanAccuracy":
+def is_given(name: str) -> bool:
+    """Whether the user typed this option of the command that is running."""
+    return click.get_current_context().get_parameter_source(name) not in (None, ParameterSource.DEFAULT)
+
+
+def load_question(given: dict[str, Any], noises: Sequence[str]) -> tuple["Dataset", list["Chain"], "Criterion"]:
+    """The data, these noises and the event, or what `--property` puts in their place."""
+    from nnrare.audits.properties import property_audit
+    from nnrare.events.criteria import as_criterion, wants_targets
+    from nnrare.perturbations import Chain
+
+    if given.get("property") is not None:
+        replaced = ("data", "noise", "fails", "lowest_wins", "labels", "label_column")
+        typed = {f"--{name.replace('_', '-')}": is_given(name) for name in replaced}
+        data, noise, criterion = property_audit(given["property"], typed)
+        return data, [noise], criterion
+    chains, data = list(map(Chain, noises)), SourceOptions.among(given).load_data(wants_targets(given["fails"]))
+    return data, chains, as_criterion(given["fails"], given["lowest_wins"], data.class_names)
+
+
+def check_task(
+    model: "nn.Module", data: "Dataset", index: int, criterion: "Criterion", clip: Any, normalize: Any
+) -> "CleanAccuracy":
     """Whether the model fits the whole of the data, for a command that works on one input of it."""
-    from nnrare.audits.pipeline import checked_clip
     from nnrare.audits.task.check import check_preprocessing
     from nnrare.networks import prepare
 
-    network = prepare(model, data.shape, "cpu", data.exact_dtype)
-    accuracy = check_preprocessing(network, data, clip=clip and checked_clip(clip), normalize=normalize)
+    network = prepare(model, data.shape, "cpu", data.exact_dtype, criterion.reading)
+    accuracy = check_preprocessing(network, data, clip=clip, normalize=normalize)
     accuracy.require_any_class([data.label(index)], network.classes)
     return accuracy

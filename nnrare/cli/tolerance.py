@@ -19,38 +19,48 @@ from nnrare.cli.console import console, json_pieces, show
     default=["gaussian"],
     show_default=True,
     metavar="SPEC",
-    help="gaussian, uniform, or a spec such as pareto:0.01,3 whose scale the search starts from. May be repeated.",
+    help="A name such as gaussian or rotate, or a spec to start from, as for audit. May be repeated.",
 )
+@click.option(
+    "--stage", metavar="NAME", help="In a chain, scale this stage alone.  [default: one without a number, else all]"
+)
+@options.event_options
 @options.clip_option
 @options.normalize_option
 @click.option("--rtol", type=float, metavar="R", help="The half-width of the scale's interval.  [default: 0.02]")
 @options.effort_options
 @options.json_option
 def command(**given: Any) -> None:
-    """Find the largest noise scale at which MODEL misclassifies an input with probability under P."""
+    """Find the largest noise scale at which MODEL fails on an input with probability under P."""
     source = options.SourceOptions.among(given)
     with console() as terminal:
-        from nnrare.audits.pipeline import checked_clip
         from nnrare.audits.task.check import check_preprocessing
         from nnrare.estimators import parse_method
         from nnrare.networks import prepare
+        from nnrare.perturbations import InputSpace
+        from nnrare.perturbations.family import NoiseFamily
         from nnrare.report.text import class_name
         from nnrare.study.selection import select
         from nnrare.study.threads import fixed_threads
-        from nnrare.study.tolerance import NoiseFamily, find_tolerances
+        from nnrare.study.tolerance import find_tolerances
 
         settings = options.settings_among(given)
-        families, estimator = [NoiseFamily.of(spec) for spec in given["noise"]], parse_method(given["method"])
-        steps = {"clip": given["clip"] and checked_clip(given["clip"]), "normalize": given["normalize"]}
-        data, limit = source.load_data(), given["probability"]
+        families = [NoiseFamily.of(spec, given["stage"]) for spec in given["noise"]]
+        estimator, limit = parse_method(given["method"]), given["probability"]
+        data, _, criterion = options.load_question(given, ())
+        space = InputSpace.checked(data.shape, data.columns, given["clip"])
+        for family in families:
+            family.first.check(space)
+        steps: dict[str, Any] = {"clip": space.clip, "normalize": given["normalize"]}
         indices = select(given["index"], len(data), len(families))
         settings.check_batch(math.prod(data.shape))
         with fixed_threads(given["threads"]):
-            network = prepare(source.load_model(), data.shape, settings.device, data.exact_dtype)
+            network = prepare(source.load_model(), data.shape, settings.device, data.exact_dtype, criterion.reading)
             accuracy = check_preprocessing(network, data, **steps)
             for index in indices:
                 accuracy.require_any_class([data.label(index)], network.classes)
             terminal.warn(accuracy.warnings)
+            steps["criterion"] = criterion
             search = find_tolerances(
                 network, data, indices, families, limit, estimator, settings, progress=terminal.progress, **steps
             )
@@ -60,7 +70,8 @@ def command(**given: Any) -> None:
         records = ({**found.to_dict(), "warnings": list(dict.fromkeys(found.warnings + shared))} for found in results)
         show(json_pieces({"format": 1}, records))
     else:
-        blocks = (
-            f"Input {found.index}, label {class_name(found.label, data.class_names)}\n{found}" for found in results
+        labels = (
+            "" if found.label is None else f", label {class_name(found.label, data.class_names)}" for found in results
         )
+        blocks = (f"Input {found.index}{label}\n{found}" for found, label in zip(results, labels, strict=True))
         show(["\n\n".join(blocks)])

@@ -39,6 +39,12 @@ class Problem:
     widens = True
     #: Known once the problem is placed.
     differentiable = False
+    #: Whether the score moves in steps with some draws, so that a gradient shows at best their average effect.
+    stepwise = False
+    #: The few draws that each act on a whole input, as an angle does, among many that each do little.
+    decisive: tuple[int, ...] = ()
+    #: How many failures a result keeps in `Examples.sample`.
+    sample_size = 0
 
     def __init__(self, score: Callable[[Any], Any], law: Any, dim: int) -> None:
         if not callable(score):
@@ -189,6 +195,7 @@ class View(Problem):
     def __init__(self, problem: Problem, law: Law) -> None:
         self._define(law, problem.dim)
         self._problem, self.cost, self.differentiable = problem, problem.cost, problem.differentiable
+        self.stepwise, self.decisive, self.sample_size = problem.stepwise, problem.decisive, problem.sample_size
 
 
 class _NormalView(View):

@@ -48,11 +48,45 @@ class Examples:
         nearest: the smallest change found that fails.
         typical: one draw of the noise, given that it fails.
         mean: the mean of the noise, given that it fails.
+        sample: failing draws [n, dim], which an audit keeps only until it has described them.
     """
 
     nearest: np.ndarray | None = None
     typical: np.ndarray | None = None
     mean: np.ndarray | None = None
+    sample: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class StageEffect:
+    """What one stage of the noise does in a typical failure, such as "turned by 31°".
+
+    Attributes:
+        share: in a chain, its part of the way from the clean input's margin to failure.
+    """
+
+    noise: str
+    change: str
+    share: float | None = None
+
+
+@dataclass(frozen=True)
+class Failure:
+    """A typical failure in words: what each stage does to the input and, unless `classes` says it, the `outcome`."""
+
+    stages: tuple[StageEffect, ...]
+    outcome: str | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"stages": [asdict(stage) for stage in self.stages], "outcome": self.outcome}
+
+    @classmethod
+    def from_dict(cls, record: Mapping[str, Any]) -> "Failure":
+        stages = (StageEffect(stage["noise"], stage["change"], stage.get("share")) for stage in record["stages"])
+        return cls(tuple(stages), record.get("outcome"))
+
+    def __str__(self) -> str:
+        return "; ".join([*(stage.change for stage in self.stages), *filter(None, [self.outcome])])
 
 
 @dataclass(frozen=True)
@@ -93,6 +127,7 @@ class Estimate:
             includes. It is -inf if that search met no failure, and None if none was finished or none is needed.
         samples: the size of the run that gave the interval; `evaluations` also counts searches, pilots and checks.
         classes: the share of the failures that goes to each rival class, largest first.
+        failure: what a typical failure looks like, unless the noise is only added to pixels and the classes say all.
         distance: the Euclidean distance to the nearest failure found; `distance_proven` if none can be nearer.
         confirmation: the independent run that `auto` compared with.
         details: facts that only this method has, as JSON values.
@@ -119,6 +154,7 @@ class Estimate:
     wrong_without_noise: bool = False
     noise: str | None = None
     classes: Mapping[int, float] = field(default_factory=dict)
+    failure: Failure | None = None
     distance: float | None = None
     distance_proven: bool = False
     confirmation: "Estimate | None" = None
@@ -203,6 +239,7 @@ class Estimate:
             "prediction": self.prediction,
             "wrong_without_noise": self.wrong_without_noise,
             "classes": _keyed_by_text(self.classes),
+            "failure": self.failure and self.failure.to_dict(),
             "distance": self.distance,
             "distance_proven": self.distance_proven,
             "diagnostics": asdict(self.diagnostics),
@@ -227,6 +264,7 @@ class Estimate:
             log_rest_bound=None if record.get("rest_bound") is None else from_log10(record.get("log10_rest_bound")),
             warnings=tuple(record.get("warnings", ())),
             classes=_keyed_by_number(record.get("classes", {})),
+            failure=Failure.from_dict(record["failure"]) if record.get("failure") else None,
             diagnostics=Diagnostics(**{name: diagnostics.get(name) for name in Diagnostics.__dataclass_fields__}),
             confirmation=cls.from_dict(other) if other else None,
             **{key: record[key] for key in _STORED_AS_IS if key in record},

@@ -31,8 +31,8 @@ HUGE = 1e30
 # within these counts of evaluations.
 _DEFAULT_WORK = 4e12
 _DEFAULT_EVALUATIONS = (100_000, 100_000_000)
-# Drawing and weighing one element costs about as much as this many multiply-adds.
-_ELEMENT_WORK = 400
+#: Drawing and weighing one element costs about as much as this many multiply-adds.
+ELEMENT_WORK = 400
 # A batch stays in a CPU's cache and takes under a second. An accelerator takes one such batch for each so many
 # bytes of its memory.
 _BATCH_ELEMENTS = 2**19
@@ -49,7 +49,7 @@ _ACCELERATOR_ROWS = 96
 
 def work(problem: Problem) -> float:
     """The cost of one evaluation in multiply-adds: a count and not a timing, so that a seed fixes the answer."""
-    return problem.cost + _ELEMENT_WORK * problem.dim
+    return problem.cost + ELEMENT_WORK * problem.dim
 
 
 class OutOfTime(Exception):

@@ -86,7 +86,7 @@ def load_npz(path: Path, options: Options) -> Source:
             notify(f"using {inputs} in {path.name} as the inputs{labelled}, and not {listed(others)}")
     source = ArraySource(values, path)
     if classes is not None:
-        attach_labels(source, classes, path)
+        attach_labels(source, classes, path, options.targets)
     return source
 
 

@@ -29,11 +29,12 @@ _PART_BYTES = 2**24
 
 @dataclass(frozen=True)
 class Options:
-    """What the user said about a source."""
+    """What the user said about a source. With `targets`, numbers among the labels are real ones, and not classes."""
 
     home: Home
     label_column: str | int | None = None
     labels: Path | None = None
+    targets: bool = False
 
 
 class Source(ABC):
@@ -41,6 +42,8 @@ class Source(ABC):
 
     Attributes:
         labels: a class number for each input, or None.
+        targets: [inputs, outputs], if the labels were read as real numbers instead.
+        columns: the name of each element, where a table has a header.
         pixels: the values are an image's, in 0..255.
         white: what the file stores for a pixel of 255.
         unit: what each label belongs to, in the user's terms.
@@ -48,7 +51,9 @@ class Source(ABC):
 
     shape: tuple[int, ...]
     labels: np.ndarray | None = None
+    targets: np.ndarray | None = None
     class_names: list[str] | None = None
+    columns: list[str] | None = None
     names: list[str] | None = None
     pixels: bool = False
     white: int = WHITE
@@ -124,6 +129,7 @@ class Dataset:
     Attributes:
         shape: that of one input.
         class_names: the name of each class number, where the source has names.
+        columns: the name of each element of an input, where the source has names.
         rescaled: stored values in 0..255 are divided by 255.
     """
 
@@ -131,7 +137,8 @@ class Dataset:
         self._source = source
         self.shape = tuple(source.shape)
         self.class_names = source.class_names
-        self.labelled = source.labels is not None
+        self.columns = source.columns
+        self.labelled = source.labels is not None or source.targets is not None
         self.rescaled = rescale and source.pixels
 
     def __len__(self) -> int:
@@ -158,6 +165,16 @@ class Dataset:
     def label(self, index: int) -> int | None:
         return self._source.label(self._checked(index))
 
+    @property
+    def has_targets(self) -> bool:
+        """Whether its labels were read as real numbers, so that it has no classes."""
+        return self._source.targets is not None
+
+    def truth(self, index: int) -> int | np.ndarray | None:
+        """What the model should answer: the label, or the targets [outputs] if it `has_targets`."""
+        targets = self._source.targets
+        return self.label(index) if targets is None else targets[self._checked(index)]
+
     def name(self, index: int) -> str | None:
         index = self._checked(index)
         return None if self._source.names is None else self._source.names[index]
@@ -172,6 +189,8 @@ class Dataset:
         digest = hashlib.sha256(f"{self.shape} {self.rescaled}".encode() + self._source.digest())
         if self._source.labels is not None:
             digest.update(self._source.labels.astype("<i8").tobytes())
+        if self._source.targets is not None:
+            digest.update(self._source.targets.astype("<f8").tobytes())
         return digest.hexdigest()
 
     def _read(self, index: int, dtype: type[np.floating]) -> Tensor:

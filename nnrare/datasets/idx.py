@@ -69,7 +69,7 @@ def load_idx(path: Path, options: Options) -> Source:
     stem = _IMAGES.sub(r"labels\1idx1", path.name).removesuffix(".gz")
     beside = [file for file in (path.with_name(stem), path.with_name(f"{stem}.gz")) if os.path.lexists(file)]
     if beside and _IMAGES.search(path.name) and options.labels is None:
-        attach_labels(source, read_idx(readable_file(options.home.admit(beside[0]))), beside[0])
+        attach_labels(source, read_idx(readable_file(options.home.admit(beside[0]))), beside[0], options.targets)
     return source
 
 

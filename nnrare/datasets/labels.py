@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
 import numpy as np
@@ -14,15 +15,19 @@ from nnrare.support.errors import InputError
 _NAMES_SHOWN = 6
 
 
-def attach_labels(source: Source, values: np.ndarray, path: Path) -> None:
-    """Give a source its labels, from class numbers, -1 and +1, one-hot rows or class names."""
+def attach_labels(source: Source, values: np.ndarray, path: Path, targets: bool = False) -> None:
+    """Give a source its labels, from class numbers, -1 and +1, one-hot rows or class names, or else its `targets`."""
     values = np.atleast_1d(values)
     if len(values) != len(source):
         raise InputError(f"{path} has {len(values)} labels for {len(source)} inputs; give one for each {source.unit}")
     if values.dtype.kind not in "biufUST" or not values.size:
         raise InputError(f"the labels in {path} are {values.dtype} of shape {values.shape}; give numbers or names")
     values = values.reshape(len(values), -1)
-    source.class_names = None
+    source.labels = source.targets = source.class_names = None
+    if targets:
+        with suppress(ValueError):  # names stay classes
+            source.targets = values.astype(np.float64)
+            return
     if values.shape[1] > 1:
         if values.dtype.kind not in "biuf" or not (np.isin(values, (0, 1)).all() and (values.sum(axis=1) == 1).all()):
             raise InputError(f"the labels in {path} have {values.shape[1]} columns; give class numbers or one-hot rows")
@@ -43,7 +48,7 @@ def attach_labels(source: Source, values: np.ndarray, path: Path) -> None:
     if len(wrong):
         raise InputError(
             f"input {wrong[0]} in {path} has the label {values[wrong[0]]:g}; number the classes from 0. "
-            "A regressor's targets are not classes"
+            "For a regressor's targets, pass --fails error:T"
         )
     limits.CLASSES.check(int(values.max()) + 1, f"the labels in {path} imply", "number the classes from 0")
     source.labels = values.astype(np.int64)

@@ -28,6 +28,7 @@ def load_data(
     rescale: bool = True,
     label_column: str | int | None = None,
     labels: str | Path | None = None,
+    targets: bool = False,
     trust: bool = False,
 ) -> Dataset:
     """Read inputs, and their labels where the source has them.
@@ -37,6 +38,7 @@ def load_data(
         rescale: divide images in 0..255 by 255. Other data keeps its units either way.
         label_column: in a table, the label's name, its position from 0, "first", "last" or "none".
         labels: a .npy, IDX or text file with one label for each input, in place of the source's own.
+        targets: read labels as a regressor's real numbers, one or several for each input.
         trust: follow links that lead out of the source's folder.
 
     Raises:
@@ -48,12 +50,12 @@ def load_data(
         return Dataset(MnistTest(), rescale)
     path = Path(os.path.expanduser(source))
     reader = _load_folder if os.path.isdir(path) else _reader(readable_file(path))
-    options = Options(Home(path, trust), label_column, None if labels is None else readable_file(labels))
+    options = Options(Home(path, trust), label_column, None if labels is None else readable_file(labels), targets)
     if label_column is not None and reader is not tables.load_table:
         raise InputError(f"--label-column applies to CSV files, and {path} is not one; use --labels FILE instead")
     stored = reader(path, options)
     if options.labels is not None:
-        attach_labels(stored, _read_labels(options.labels, stored), options.labels)
+        attach_labels(stored, _read_labels(options.labels, stored), options.labels, targets)
     if rescale and stored.pixels:
         otherwise = "keeps them" if stored.white == WHITE else "gives 0..255"
         notify(

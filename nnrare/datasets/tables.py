@@ -47,7 +47,7 @@ def load_table(path: Path, options: Options) -> Source:
     identifiers = _identifiers(table)
     columns = sorted(set(range(table.width)).difference(identifiers))
     if options.label_column is None:
-        label = _find_label(table, columns, path, needed=options.labels is None)
+        label = _find_label(table, columns, path, options)
     else:
         label = _chosen_label(table, str(options.label_column), path)
     words = [column for column in columns if column != label and _holds_text(table, column)]
@@ -63,7 +63,9 @@ def load_table(path: Path, options: Options) -> Source:
     if unused:
         titles = listed([_title(table, column) for column in unused])
         notify(f"left out of {path.name}, as empty or as naming the rows: {titles}; rename any that the model takes")
-    return _read_rows(table, features, label, named, path)
+    source = _read_rows(table, features, label, named, path, options.targets)
+    source.columns = [table.header[column].strip() for column in features] if table.header else None
+    return source
 
 
 def read_label_table(path: Path, names: list[str] | None = None) -> np.ndarray:
@@ -102,7 +104,9 @@ def read_label_table(path: Path, names: list[str] | None = None) -> np.ndarray:
     return np.array(rows, dtype=_TEXT) if textual else np.array(rows).squeeze()
 
 
-def _read_rows(table: Table, features: list[int], label: int | None, named: int | None, path: Path) -> Source:
+def _read_rows(
+    table: Table, features: list[int], label: int | None, named: int | None, path: Path, targets: bool
+) -> Source:
     inputs, names, faults = array("d"), [], {}
     lines = array("q")
     labels: list[str | float | None] = []
@@ -140,7 +144,7 @@ def _read_rows(table: Table, features: list[int], label: int | None, named: int 
         # A faulty row is never read, so any real label can hold its place.
         filler = next(value for value in labels if value is not None)
         filled = [filler if value is None else value for value in labels]
-        attach_labels(source, np.array(filled, dtype=_TEXT if textual else float), path)
+        attach_labels(source, np.array(filled, dtype=_TEXT if textual else float), path, targets)
     return source
 
 
@@ -239,16 +243,17 @@ def _chosen_label(table: Table, choice: str, path: Path) -> int | None:
     )
 
 
-def _find_label(table: Table, columns: list[int], path: Path, needed: bool) -> int | None:
+def _find_label(table: Table, columns: list[int], path: Path, options: Options) -> int | None:
     """The label's column where the file leaves no doubt, or None where it has none."""
     keys = {column: _column_key(table, column) for column in columns}
     named = [column for column in columns if _LABEL.fullmatch(keys[column])]
     # Beside x and z, y is a coordinate.
     if not named and "z" not in keys.values():
-        named = [column for column in columns if keys[column] == "y" and _could_be_label(table, column)]
+        named = [column for column in columns if keys[column] == "y"]
+        named = [column for column in named if options.targets or _could_be_label(table, column)]
     if len(named) == 1:
         return named[0]
-    if not columns or (not named and not needed):
+    if not columns or (not named and options.labels is not None):
         return None
     ends = list(dict.fromkeys((columns[0], columns[-1])))
     if not named and not any(_holds_text(table, column) for column in ends) and is_picture_size(len(columns)):

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 
 from nnrare.core import Estimate, Problem, Run
-from nnrare.estimators.base import Family, require_between, require_gradients
+from nnrare.estimators.base import Family, require_between, require_continuous, require_gradients
 from nnrare.sampling.langevin.chains import LangevinChains
 from nnrare.sampling.langevin.climb import Climb, climb
 from nnrare.sampling.langevin.lineages import Descent, PopulationRounds
@@ -55,6 +55,7 @@ class SoftLevels:
 
     def __call__(self, problem: Problem, run: Run) -> Estimate:
         require_gradients(self.name, problem)
+        require_continuous(self.name, problem)
         return SoftLevelRuns(climb(problem, run), run, self).afresh()
 
 

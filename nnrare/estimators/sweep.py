@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from nnrare.core import Estimate, Problem, Run
-from nnrare.estimators.base import Family, require_between, require_gradients
+from nnrare.estimators.base import Family, require_between, require_continuous, require_gradients
 from nnrare.sampling.langevin.chains import LangevinChains
 from nnrare.sampling.langevin.climb import Climb, climb
 from nnrare.sampling.langevin.controls import ControlVariate
@@ -49,6 +49,7 @@ class Sweep:
 
     def __call__(self, problem: Problem, run: Run) -> Estimate:
         require_gradients(self.name, problem)
+        require_continuous(self.name, problem)
         return SweepRuns(climb(problem, run), run, self).afresh()
 
 
@@ -71,7 +72,8 @@ class SweepRuns(ExcursionRounds):
 
         locate, z = heights.locator(self.members[teams]), run.stream.normal(len(teams), self.climb.problem.dim)
         chains = LangevinChains(locate, z, run, friction=settings.friction, acceptance=settings.acceptance)
-        control, top, seen = ControlVariate(teams, run), self.top(teams, steps - 2 * ramp), []
+        control = ControlVariate(teams, run, exact_gradients=not self.climb.problem.stepwise)
+        top, seen = self.top(teams, steps - 2 * ramp), []
         for step in range(steps):
             spring = Spring(schedule[step], level)
             if step:

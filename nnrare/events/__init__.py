@@ -1,7 +1,7 @@
 """Events: what counts as a failure, in terms of a model's outputs."""
 
 from nnrare.events.base import CleanOutputs, Event
+from nnrare.events.criteria import MISCLASSIFIED, Criterion, as_criterion
 from nnrare.events.linear import LinearConditions
-from nnrare.events.top_one import TopOne
 
-__all__ = ["CleanOutputs", "Event", "LinearConditions", "TopOne"]
+__all__ = ["MISCLASSIFIED", "CleanOutputs", "Criterion", "Event", "LinearConditions", "as_criterion"]

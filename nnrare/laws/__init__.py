@@ -7,31 +7,42 @@ from typing import Any
 from nnrare.laws.base import Law, Tiltable
 from nnrare.laws.gaussian import STANDARD_NORMAL, Gaussian
 from nnrare.laws.independent import Constant, CorrelatedNormals, Independent
+from nnrare.laws.laplace import Laplace
 from nnrare.laws.marginal import Marginal
 from nnrare.laws.pareto import Pareto
 from nnrare.laws.uniform import Uniform
 from nnrare.support.errors import InputError
 
-__all__ = ["NAMED_LAWS", "STANDARD_NORMAL", "Gaussian", "Law", "Pareto", "Tiltable", "Uniform", "as_law", "parse_noise"]
+__all__ = [
+    "NAMED_LAWS",
+    "STANDARD_NORMAL",
+    "Gaussian",
+    "Laplace",
+    "Law",
+    "Pareto",
+    "Tiltable",
+    "Uniform",
+    "as_law",
+    "parse_noise",
+]
 
-#: What makes a noise from its numbers, and their names.
-Named = Mapping[str, tuple[Callable[..., Any], tuple[str, ...]]]
-
-NAMED_LAWS: Named = {
+#: What makes each law from its numbers, and their names.
+NAMED_LAWS: Mapping[str, tuple[Callable[..., Law], tuple[str, ...]]] = {
     "gaussian": (Gaussian, ("SIGMA",)),
+    "laplace": (Laplace, ("SCALE",)),
     "pareto": (Pareto, ("SCALE", "SHAPE")),
     "uniform": (Uniform, ("HALF_WIDTH",)),
 }
 
 
-def parse_noise(spec: str, named: Named = NAMED_LAWS) -> Any:
+def parse_noise(spec: str) -> Law:
     """Read a noise spec such as `gaussian:0.1`."""
     name, _, text = spec.partition(":")
     try:
-        law, parameters = named[name.strip().lower()]
+        law, parameters = NAMED_LAWS[name.strip().lower()]
         numbers = [float(number) for number, _ in zip(text.split(","), parameters, strict=True)]
     except (KeyError, ValueError):
-        forms = ", ".join(f"{known}:{','.join(names)}" for known, (_, names) in named.items())
+        forms = ", ".join(f"{known}:{','.join(names)}" for known, (_, names) in NAMED_LAWS.items())
         raise InputError(f"cannot read the noise {spec!r}; write one of {forms}, as in gaussian:0.1") from None
     try:
         return law(*numbers)

@@ -24,6 +24,8 @@ class Law(ABC):
 
     #: Whether the elements are independent, alike, and fail by one big jump rather than by all moving a little.
     heavy_tailed = False
+    #: Whether some elements take only a few values, so that no gradient in the normal space leads to the others.
+    discrete = False
 
     @property
     @abstractmethod

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from nnrare.laws.base import Law, Tiltable, TiltedDraws, by_inversion
 from nnrare.laws.gaussian import Gaussian
+from nnrare.laws.laplace import Laplace, LaplaceSides
 from nnrare.laws.uniform import Uniform, log_flat_integral, tilted_flat
 from nnrare.stats.normal import log_normal_mass
 from nnrare.support.arrays import Array, DeviceArray
@@ -26,6 +27,8 @@ def clipped(law: Law, low: Array, high: Array) -> Law:
     """`law` with each element held to [low, high], both [dim], and low <= 0 <= high."""
     if isinstance(law, Gaussian) and law.tiltable:
         return _ClippedGaussian(law, low, high)
+    if isinstance(law, Laplace):
+        return _ClippedLaplace(law, low, high)
     return _ClippedUniform(law, low, high) if isinstance(law, Uniform) else Clipped(law, low, high)
 
 
@@ -50,6 +53,28 @@ class Clipped(Law):
 
     def tail_fault(self, log_tail: float) -> str | None:
         return self.base.tail_fault(log_tail)
+
+
+class _ClippedLaplace(Clipped, Tiltable):
+    base: Laplace
+
+    def __init__(self, base: Laplace, low: Array, high: Array) -> None:
+        super().__init__(base, low, high)
+        self._sides = LaplaceSides(base.spread, self.low, self.high)
+
+    @property
+    def spread(self) -> Array | float:
+        return self.base.spread
+
+    def allowed(self, tilts: Array) -> Array:
+        return self._sides.allowed(tilts)
+
+    def log_mgf(self, tilts: Array) -> Array:
+        return self._sides.log_mgf(tilts)
+
+    def tilted(self, tilts: Array, stream: Stream) -> TiltedDraws:
+        draw = self._sides.tilted(tilts, stream)
+        return lambda which: self.hold(draw(which))
 
 
 class _ThreePieces(Clipped, Tiltable):
@@ -106,15 +131,15 @@ class _ClippedUniform(_ThreePieces):
     base: Uniform
 
     @property
-    def spread(self) -> float:
-        return self.base.half_width
+    def spread(self) -> Array | float:
+        return self.base.spread
 
     def _log_pieces(self, tilts: Array) -> tuple[Array, Array, Array]:
         width = 2 * self.spread
         with np.errstate(divide="ignore"):
             return (
                 np.log((self.low + self.spread) / width) + tilts * self.low,
-                log_flat_integral(tilts, self.low, self.high) - math.log(width),
+                log_flat_integral(tilts, self.low, self.high) - np.log(width),
                 np.log((self.spread - self.high) / width) + tilts * self.high,
             )
 

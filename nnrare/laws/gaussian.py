@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from nnrare.laws.base import Tiltable, TiltedDraws, number_text, positive
+from nnrare.laws.base import Tiltable, TiltedDraws, number_text
+from nnrare.laws.scaled import checked_scale
 from nnrare.support.arrays import Array, DeviceArray, to_tensor
 from nnrare.support.checks import numbers
 from nnrare.support.errors import InputError
@@ -36,13 +37,8 @@ class Gaussian(Tiltable):
         self._shape: tuple[int, ...] = ()
         if covariance is not None:
             self._root, self._still = _square_root(numbers("covariance", covariance))
-        elif np.ndim(sigma) == 0:
-            self.sigma = positive("sigma", sigma)
         else:
-            sigmas = numbers("sigma", sigma)
-            if (sigmas < 0).any() or not sigmas.any():
-                raise InputError("sigma must be 0 or more for every element, and above 0 for at least one")
-            self.sigma, self._shape = sigmas.ravel(), sigmas.shape
+            self.sigma, self._shape = checked_scale("sigma", sigma), tuple(np.shape(sigma))
         self._factor = DeviceArray(self.sigma if self._root is None else self._root)
 
     @property

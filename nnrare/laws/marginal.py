@@ -49,7 +49,7 @@ class Marginal(Law):
                 break
         else:
             raise InputError(
-                f"a {type(law).__name__} is not an input law; use nnrare.Gaussian, Pareto or Uniform, "
+                f"a {type(law).__name__} is not an input law; use nnrare.Gaussian, Laplace, Pareto or Uniform, "
                 "univariate scipy.stats laws such as stats.expon(), or stats.multivariate_normal"
             )
         try:

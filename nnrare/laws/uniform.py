@@ -1,43 +1,44 @@
 """Uniform noise, and the exponential tilt of a flat density between two atoms that it shares with its clipped form."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
 from scipy.special import exprel
 from torch import Tensor
 
-from nnrare.laws.base import Tiltable, TiltedDraws, by_inversion, number_text, positive
+from nnrare.laws.base import TiltedDraws, by_inversion
+from nnrare.laws.scaled import ScaledLaw, checked_scale
 from nnrare.support.arrays import Array
 from nnrare.support.stream import Stream
 
 
-class Uniform(Tiltable):
-    """Uniform on [-half_width, half_width] on each element."""
+class Uniform(ScaledLaw):
+    """Uniform on [-half_width, half_width] on each element.
 
-    def __init__(self, half_width: float) -> None:
-        self.half_width = positive("a uniform half-width", half_width)
+    Args:
+        half_width: a number, or an array with one value for each element (0 leaves that element alone).
+    """
 
-    @property
-    def spec(self) -> str:
-        return f"uniform:{number_text(self.half_width)}"
+    name = "uniform"
+
+    def __init__(self, half_width: Any) -> None:
+        super().__init__(checked_scale("a uniform half-width", half_width))
+        self.half_width = self.scale
 
     def from_normal(self, z: Tensor) -> Tensor:
         inside = 1 - torch.finfo(z.dtype).eps / 2  # rounding to the edge itself would give it a probability
-        return torch.erf(z * math.sqrt(0.5)).clamp(-inside, inside) * self.half_width
+        return torch.erf(z * math.sqrt(0.5)).clamp(-inside, inside) * self._scale.like(z)
 
     def support(self) -> tuple[Array | float, Array | float]:
-        return -self.half_width, self.half_width
-
-    @property
-    def spread(self) -> float:
-        return self.half_width
+        return -self.scale, self.scale
 
     def log_mgf(self, tilts: Array) -> Array:
-        return log_flat_integral(tilts, -self.half_width, self.half_width) - math.log(2 * self.half_width)
+        return log_flat_integral(tilts * self.scale, -1.0, 1.0) - math.log(2)
 
     def tilted(self, tilts: Array, stream: Stream) -> TiltedDraws:
-        return tilted_flat(tilts, -self.half_width, self.half_width, stream)
+        return tilted_flat(tilts, -self.scale, self.scale, stream)
 
 
 def log_flat_integral(tilts: Array, low: Array | float, high: Array | float) -> Array:

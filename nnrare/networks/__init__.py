@@ -3,5 +3,6 @@
 from nnrare.networks.dense import DenseNetwork
 from nnrare.networks.loading import load_model, model_fingerprint
 from nnrare.networks.network import Network, prepare
+from nnrare.networks.scoring import OutputReading
 
-__all__ = ["DenseNetwork", "Network", "load_model", "model_fingerprint", "prepare"]
+__all__ = ["DenseNetwork", "Network", "OutputReading", "load_model", "model_fingerprint", "prepare"]

@@ -11,7 +11,9 @@ from nnrare.support.errors import InputError
 from nnrare.support.text import cause
 
 
-def find_runner(module: nn.Module, shape: Shape, x: Tensor, dtype: torch.dtype) -> tuple[Runner, Tensor]:
+def find_runner(
+    module: nn.Module, shape: Shape, x: Tensor, dtype: torch.dtype, flattens: bool = False
+) -> tuple[Runner, Tensor]:
     """The first layout and type in which the module scores each of the probes x by itself, and those scores."""
     if dtype == torch.float64 != widest(x.device) and not stored_dtypes(module):
         raise InputError(f"{x.device.type} has no float64, which this input is in; pass --device cpu")
@@ -19,7 +21,8 @@ def find_runner(module: nn.Module, shape: Shape, x: Tensor, dtype: torch.dtype) 
     own = next(iter(stored_dtypes(module)), torch.float32)
     for layout in candidate_layouts(shape, getattr(module, "declared_shape", None)):
         # Once a model has run but failed `_require_function`, only layouts with the time axis first are still tried.
-        for runner in (Runner(module, layout, each) for each in dtypes if not refusal or layout.time_first):
+        for each in dtypes if not refusal or layout.time_first else ():
+            runner = Runner(module, layout, each, flattens=flattens)
             try:
                 outputs = runner(x)
             except Exception as error:

@@ -19,7 +19,7 @@ from nnrare.networks.layout import dimensions
 from nnrare.networks.memory_format import with_channels_last
 from nnrare.networks.probes import unit_probe, wide_probe
 from nnrare.networks.runner import Runner, frozen_copy, unwrapped
-from nnrare.networks.scoring import Scoring, choose_scoring
+from nnrare.networks.scoring import OutputReading, Scoring, choose_scoring
 from nnrare.networks.tracing import trace
 from nnrare.support.devices import CPU, Batcher, joined, memory, on_device
 from nnrare.support.errors import InputError, NnrareWarning
@@ -41,6 +41,7 @@ class Network:
     """A prepared classifier. Make one with `prepare`.
 
     Attributes:
+        classes: the number of its scores, or of its outputs if those are read as they stand.
         dtype, output_dtype: the types that the model takes and gives.
         floored: a final ReLU was removed, so the model itself sees every negative score as zero.
         bare_output: the model has one output and no sigmoid or tanh after it, so it may not be a logit at all.
@@ -53,6 +54,7 @@ class Network:
 
     features: int
     classes: int
+    reading: OutputReading
     device: torch.device
     dtype: torch.dtype
     output_dtype: torch.dtype
@@ -77,7 +79,9 @@ class Network:
         function = self._folded_scores or self._scores
         scores = function(x) if len(x) <= self.batch_size else torch.cat([*map(function, x.split(self.batch_size))])
         scores = scores.to(torch.promote_types(scores.dtype, x.dtype))
-        return torch.cat([torch.zeros_like(scores), scores], dim=1) if scores.shape[1] == 1 else scores
+        if scores.shape[1] < self.classes:
+            scores = torch.cat([torch.zeros_like(scores), scores], dim=1)
+        return -scores if self.reading is OutputReading.LOWEST else scores
 
     def predict(self, x: Tensor) -> Tensor:
         """The top class of each row of [n, features], on the device of `x`. A NaN score never wins."""
@@ -113,16 +117,20 @@ class Network:
         """The model that this one was converted from."""
         _, shape, dtype = self._arguments
         module: Any = self._runner.module
-        return prepare(module.original(), shape, self.device, dtype)
+        return prepare(module.original(), shape, self.device, dtype, self.reading)
 
     @cached_property
     def on_cpu(self) -> "Network":
         model, shape, dtype = self._arguments
-        return prepare(model, shape, CPU, dtype)
+        return prepare(model, shape, CPU, dtype, self.reading)
 
 
 def prepare(
-    model: nn.Module, input_shape: tuple[int, ...], device: str | torch.device, dtype: torch.dtype = torch.float32
+    model: nn.Module,
+    input_shape: tuple[int, ...],
+    device: str | torch.device,
+    dtype: torch.dtype = torch.float32,
+    reading: OutputReading = OutputReading.HIGHEST,
 ) -> Network:
     """Study a copy of the model and wrap it for inputs of the given shape and type. The model is left as it is.
 
@@ -136,15 +144,17 @@ def prepare(
     if 0 in shape:
         raise InputError(f"an input of shape {dimensions(shape)} is empty; pass one with at least one value")
     check_input_size(math.prod(shape))
-    return on_device(device, lambda found: _prepare(model, shape, found, dtype))
+    return on_device(device, lambda found: _prepare(model, shape, found, dtype, reading))
 
 
-def _prepare(model: nn.Module, shape: tuple[int, ...], device: torch.device, dtype: torch.dtype) -> Network:
-    features = math.prod(shape)
+def _prepare(
+    model: nn.Module, shape: tuple[int, ...], device: torch.device, dtype: torch.dtype, reading: OutputReading
+) -> Network:
+    features, has_classes = math.prod(shape), reading is not OutputReading.OUTPUTS
     # A model that draws random numbers is refused, and must not have moved the caller's generator by then.
     with plain_torch(), torch.no_grad(), torch.random.fork_rng(devices=[]):
         x = unit_probe((features,)).to(device)
-        runner, outputs = find_runner(frozen_copy(model, device), shape, x, dtype)
+        runner, outputs = find_runner(frozen_copy(model, device), shape, x, dtype, flattens=not has_classes)
         # A model may insist on its own range of inputs, and is then probed only with values in 0..1.
         with suppress(Exception):
             wide = wide_probe((features,)).to(device)
@@ -153,12 +163,12 @@ def _prepare(model: nn.Module, shape: tuple[int, ...], device: torch.device, dty
             runner = replace(runner, copy_input=False)
         record = trace(runner, x[:1])
         runner = with_channels_last(runner, x, outputs)
-        scoring = choose_scoring(runner, record, x, outputs)
+        scoring = choose_scoring(runner, record, x, outputs, reading)
         differentiable = _has_gradient(scoring, x)
         if not differentiable and device.type == "cuda":
             without_cudnn = replace(runner, cudnn_gradients=False)
             with warnings.catch_warnings(action="ignore"):
-                other = choose_scoring(without_cudnn, record, x, outputs)
+                other = choose_scoring(without_cudnn, record, x, outputs, reading)
             if differentiable := _has_gradient(other, x):
                 scoring, runner = other, without_cudnn
         faster = folded(runner, x, outputs)
@@ -170,17 +180,18 @@ def _prepare(model: nn.Module, shape: tuple[int, ...], device: torch.device, dty
         hidden_cost = max(hidden_cost, sum(parameter.numel() for parameter in runner.module.parameters()))
     return Network(
         features=features,
-        classes=max(outputs.shape[1], 2),
+        classes=max(outputs.shape[1], 1 + has_classes),
+        reading=reading,
         device=device,
         dtype=runner.dtype,
         output_dtype=outputs.dtype,
         floored=scoring.floored,
-        bare_output=outputs.shape[1] == 1 and scoring.function is runner,
+        bare_output=has_classes and outputs.shape[1] == 1 and scoring.function is runner,
         differentiable=differentiable,
         cost=float(max(record.multiply_adds, hidden_cost, features)),
         activations=features + record.activations,
         batch_size=_batch_size(max(record.widest, features // _INPUT_DISCOUNT, 1), device),
-        dense=_with_two_scores(scoring.dense),
+        dense=scoring.dense and _as_read(scoring.dense, reading),
         _scores=scoring.function,
         _folded_scores=faster and scoring.through(faster),
         _runner=runner,
@@ -217,8 +228,9 @@ def _batch_size(widest: int, device: torch.device) -> int:
     return min(most, max(_FEWEST_ROWS, _CPU_ELEMENTS // widest)) if device.type == "cpu" else most
 
 
-def _with_two_scores(dense: DenseNetwork | None) -> DenseNetwork | None:
-    if dense is None or dense.outputs > 1:
-        return dense
-    weight, bias = (np.concatenate([np.zeros_like(last), last]) for last in (dense.weights[-1], dense.biases[-1]))
-    return DenseNetwork((*dense.weights[:-1], weight), (*dense.biases[:-1], bias))
+def _as_read(dense: DenseNetwork, reading: OutputReading) -> DenseNetwork:
+    last = dense.weights[-1], dense.biases[-1]
+    if dense.outputs == 1 and reading is not OutputReading.OUTPUTS:
+        last = np.concatenate([np.zeros_like(last[0]), last[0]]), np.append(0.0, last[1])
+    sign = -1 if reading is OutputReading.LOWEST else 1
+    return DenseNetwork((*dense.weights[:-1], sign * last[0]), (*dense.biases[:-1], sign * last[1]))

@@ -29,6 +29,7 @@ class Runner:
         context: entered around each call.
         cudnn_gradients: False turns cuDNN off for gradients, which its recurrent layers lack in evaluation mode.
         convolves: it has the kernels of two-dimensional convolutions.
+        flattens: an input's outputs may have several axes, as a denoiser's do.
     """
 
     module: nn.Module
@@ -38,6 +39,7 @@ class Runner:
     context: Callable[[], AbstractContextManager[Any]] = nullcontext
     cudnn_gradients: bool = True
     convolves: bool = False
+    flattens: bool = False
 
     def __call__(self, x: Tensor) -> Tensor:
         """Map [n, features] to the model's own [n, width] outputs."""
@@ -46,7 +48,8 @@ class Runner:
             output = scores_in(self.module(batch))
         # A model that squeezes its result loses the batch axis along with the others when there is one input.
         shape = output.shape if len(x) == 1 else output.shape[1:]
-        if (len(x) > 1 and output.shape[:1] != (len(x),)) or sum(size != 1 for size in shape) > 1:
+        is_row = self.flattens or sum(size != 1 for size in shape) <= 1
+        if (len(x) > 1 and output.shape[:1] != (len(x),)) or not is_row:
             raise InputError(f"it returned shape {dimensions(output.shape)} for {len(x)} inputs, not one row for each")
         return output.reshape(len(x), -1)
 

@@ -3,7 +3,9 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -16,6 +18,17 @@ from nnrare.networks.runner import Runner
 from nnrare.networks.tracing import Trace
 from nnrare.support.arrays import to_array
 from nnrare.support.errors import InputError, NnrareWarning
+
+
+class OutputReading(Enum):
+    """How a model's outputs are read."""
+
+    #: As class scores, of which the highest wins, from before any final function that keeps their order.
+    HIGHEST = auto()
+    #: The same, negated.
+    LOWEST = auto()
+    #: As they stand.
+    OUTPUTS = auto()
 
 
 @dataclass(frozen=True)
@@ -74,8 +87,22 @@ class _FromMatrices:
         return functional.linear(x, *self._layers[-1])
 
 
-def choose_scoring(runner: Runner, trace: Trace, x: Tensor, outputs: Tensor) -> Scoring:
+def choose_scoring(runner: Runner, trace: Trace, x: Tensor, outputs: Tensor, reading: OutputReading) -> Scoring:
     """The best scoring that reproduces the model's `outputs` at the probes `x`."""
+    if reading is not OutputReading.OUTPUTS:
+        scoring = _unsaturated(runner, trace, x, outputs)
+        # A final ReLU makes the lowest scores tie, which the scores from before it do not show.
+        if not (reading is OutputReading.LOWEST and scoring.floored):
+            return scoring
+    if (found := recognise(trace)) is None or found.heads not in ((), ("relu",)):
+        return Scoring(runner)
+    dense, width = found.dense, found.dense.outputs
+    if found.heads:
+        dense = DenseNetwork((*dense.weights, np.eye(width)), (*dense.biases, np.zeros(width)))
+    return Scoring(runner, dense=dense if agree(_scores(dense, x), outputs) else None)
+
+
+def _unsaturated(runner: Runner, trace: Trace, x: Tensor, outputs: Tensor) -> Scoring:
     width, tolerance = outputs.shape[1], tolerance_for(runner.dtype)
     found = recognise(trace)
     if found is not None and not found.heads:
@@ -102,7 +129,7 @@ def choose_scoring(runner: Runner, trace: Trace, x: Tensor, outputs: Tensor) -> 
             "the model's single output stays within 0..1, so it is read as the probability of class 1, with the "
             "threshold at 1/2; if it is a logit, make the model return two scores",
             NnrareWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     return Scoring(_FromProbabilities(runner, torch.promote_types(outputs.dtype, torch.float32)))
 

@@ -19,6 +19,8 @@ _BLOCKERS_LISTED = 20
 def describe_audit(results: Results) -> str:
     header = results.header
     opening = [("model", header.model["name"]), ("data", header.data["name"])]
+    if header.event:
+        opening.append(("an input fails", f"when {header.fails_when}"))
     if accuracy := phrases.accuracy_text(header):
         opening.append(("clean accuracy", accuracy))
     opening += [("warning", warning) for warning in header.warnings]
@@ -54,7 +56,8 @@ def describe_gate(results: Results) -> str:
 
 def _one_result(row: Row, header: Header) -> str:
     source = "label" if header.data["labelled"] else "predicted class"
-    heading = f"{phrases.input_title(row)}, {source} {phrases.label_text(row, header)}, under {row.noise}"
+    label = f", {source} {phrases.label_text(row, header)}" * header.has_classes
+    heading = f"inputs {row.noise}" if header.is_property else f"{phrases.input_title(row)}{label}, under {row.noise}"
     estimate = row.estimate
     body = headed([("error", str(row.error))]) if estimate is None else describe(estimate, header.class_names)
     return f"I{plain(heading[1:])}\n{body}"
@@ -83,20 +86,25 @@ def _one_noise(results: Results, summary: Summary) -> Iterator[str]:
         unknown = counted(summary.mean.unknown)
         facts.append(("warning", f"the mean's interval lets {unknown} without a usable result lie anywhere in 0 to 1"))
     yield f"{counted(summary.count)} under {plain(summary.noise)}\n{headed(facts)}"
-    if summary.count > _LISTED:
+    if summary.count > _LISTED and summary.classes:
         yield _classes(summary, header)
     listed = results.rows(summary.noise) if summary.count <= _LISTED else summary.worst[:_LISTED]
-    cells = [
-        (
-            *(phrases.input_title(row).removeprefix("input "), phrases.label_text(row, header)),
-            *(probability_text(row), interval_text(row), row.standing, phrases.fails_as(row, header)),
-        )
-        for row in listed
-    ]
     first = "input" if summary.count <= _LISTED else "worst inputs"
-    note = [phrases.ROUGH_NOTE] * any(row.is_rough for row in listed)
-    if cells:
-        yield "\n".join(table([(first, "label", "probability", "interval", "status", "fails as"), *cells]) + note)
+    cells = [
+        (first, "label", "probability", "interval", "status", "fails as", "typical failure"),
+        *(
+            (
+                *(phrases.input_title(row).removeprefix("input "), phrases.label_text(row, header)),
+                *(probability_text(row), interval_text(row), row.standing, phrases.fails_as(row, header)),
+                phrases.main_change(row),
+            )
+            for row in listed
+        ),
+    ]
+    if used := [column for column in zip(*cells, strict=True) if any(column[1:])]:
+        yield "\n".join(
+            table(list(zip(*used, strict=True))) + [phrases.ROUGH_NOTE] * any(row.is_rough for row in listed)
+        )
 
 
 def _mean_text(mean: Mean, header: Header) -> str:

@@ -21,6 +21,7 @@ class Headline:
 
 def headline(results: Results, summaries: list[Summary]) -> Headline:
     findings = [_finding(results, summary) for summary in summaries if summary.count]
+    meaning = [f"An input fails when {results.header.fails_when}."] * bool(results.header.event)
     weak = sum(not row.signable for row in results)
     if results.missing:
         standing = f"The audit is unfinished: {are(results.missing, 'result')} missing."
@@ -36,24 +37,28 @@ def headline(results: Results, summaries: list[Summary]) -> Headline:
             "not shown": ("doubt", "The model is not shown to meet the limit."),
         }[outcome]
         counts = [f"Under {verdict.noise}: {phrases.verdict_text(verdict, gate)}." for verdict in results.verdicts]
-        return Headline(tone, title, [sentence, *counts, *[standing] * bool(weak or results.missing)])
+        return Headline(tone, title, [sentence, *meaning, *counts, *[standing] * bool(weak or results.missing)])
     if len(results.indices) > 1 and summaries[0].count:
         findings.insert(1, _spread(summaries[0]))
     first, *rest = findings or ["There are no results yet."]
     tone = "doubt" if weak or results.missing or results.header.warnings else "plain"
     return Headline(
-        tone, first, [*rest, f"{standing} No limit was set, so this page neither passes nor fails the model."]
+        tone, first, [*meaning, *rest, f"{standing} No limit was set, so this page neither passes nor fails the model."]
     )
 
 
 def _finding(results: Results, summary: Summary) -> str:
     opening = f"Under {summary.noise} noise" + (", by extrapolation," if "extrapolated" in summary.statuses else ",")
+    header = results.header
     if len(results.indices) == 1:
         (row,) = results.rows(summary.noise)
         if not row.known:
             return f"{opening} no reliable figure was found for {phrases.input_title(row)}."
+        if header.is_property:
+            return f"On inputs {summary.noise}, the property {header.data['name']} is broken {how_often(row)}."
+        verb = "fails" if header.event else "is misclassified"
         already = ", and it is wrong even without noise" if row.wrong_without_noise else ""
-        return f"{opening} {phrases.input_title(row)} is misclassified {how_often(row)}{already}."
+        return f"{opening} {phrases.input_title(row)} {verb} {how_often(row)}{already}."
     if summary.mean_right is None:
         return f"{opening} there is no right answer to lose."
     if summary.mean_known is None:

@@ -83,6 +83,7 @@ def _environment() -> jinja2.Environment:
     )
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     environment.filters |= {"svg": _svg, "png": _png, "thousands": "{:,}".format, "figure": _figure}
+    environment.filters["fails_as"] = phrases.fails_as
     return environment
 
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 
 from nnrare.core import Estimate
-from nnrare.core.result import scientific
+from nnrare.core.result import Failure, scientific
 from nnrare.datasets.notices import listed
 from nnrare.report.text import CAN_MISS, class_name, lacks_search, one_in, plain_bound_text, roughly
 from nnrare.study.gate import Gate, Verdict
@@ -106,6 +106,22 @@ def fails_as(row: Row, header: Header) -> str:
     """The class that most of this input's failures go to."""
     rival = next(iter(row.to_dict()["classes"]), None)
     return "" if rival is None else class_name(int(rival), header.class_names)
+
+
+def failure_of(row: Row) -> Failure | None:
+    record = row.to_dict().get("failure")
+    return Failure.from_dict(record) if record else None
+
+
+def main_change(row: Row) -> str:
+    """What the stage that does the most harm does in a typical failure."""
+    stages = failure.stages if (failure := failure_of(row)) else ()
+    return plain(max(stages, key=lambda stage: stage.share or 0).change) if stages else ""
+
+
+def feature_name(feature: int, header: Header) -> str:
+    names = header.columns or ()
+    return plain(names[feature]) if feature < len(names) and names[feature] else f"feature {feature}"
 
 
 def accuracy_text(header: Header) -> str | None:

@@ -12,7 +12,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from nnrare.core.result import LN10
 from nnrare.report.panels import panels, telling_features
-from nnrare.report.phrases import percent
+from nnrare.report.phrases import feature_name, percent
 from nnrare.report.text import class_name
 from nnrare.study.results import Results
 from nnrare.study.rows import Row
@@ -125,7 +125,9 @@ def plot_input(results: Results, index: int | None = None, noise: Any = None) ->
         if offsets is not None:
             axes.bar(np.arange(len(features)) + 0.27 * (place - 1), offsets[features], 0.25, color=colour, label=title)
     axes.axhline(0, color=_GREY, linewidth=0.8)
-    axes.set_xticks(range(len(features)), [f"{feature}\n{pictures.input[feature]:.3g}" for feature in features])
+    titles = (_shortened(feature_name(feature, results.header).removeprefix("feature ")) for feature in features)
+    ticks = [f"{title}\n{pictures.input[feature]:.3g}" for title, feature in zip(titles, features, strict=True)]
+    axes.set_xticks(range(len(features)), ticks, parse_math=False)
     axes.set(xlabel="feature and its clean value, those that matter most first", ylabel="change")
     _legend(figure, axes)
     return figure
@@ -205,8 +207,9 @@ def _kind(row: Row) -> str:
 def _family_and_scale(noise: str, position: int) -> tuple[str, float]:
     name, _, parameters = noise.partition(":")
     scale, _, shape = parameters.partition(",")
+    title = "shot noise, photons at white" if name == "shot" else f"{name} noise scale"
     try:
-        return f"{name} noise scale" + (f", shape {shape}" if shape else ""), float(scale)
+        return title + (", uniform" if shape == "uniform" else shape and f", shape {float(shape):g}"), float(scale)
     except ValueError:
         return "noise level, in the order given", position + 1
 
@@ -223,8 +226,11 @@ def _limit(results: Results) -> float | None:
 
 
 def _names(classes: Sequence[int], names: Sequence[str] | None) -> list[str]:
-    whole = (class_name(number, names) for number in classes)
-    return [name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "…" for name in whole]
+    return [_shortened(class_name(number, names)) for number in classes]
+
+
+def _shortened(name: str) -> str:
+    return name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "…"
 
 
 def _figure(size: tuple[float, float] = _HALF_PAGE) -> tuple[Figure, Axes]:

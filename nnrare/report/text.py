@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 
 from nnrare.core import Estimate
-from nnrare.core.result import STATUS_MEANINGS, scientific
+from nnrare.core.result import STATUS_MEANINGS, Failure, scientific
 from nnrare.stats.weights import safe_log
 from nnrare.support.text import headed
 
@@ -74,6 +74,7 @@ def facts(estimate: Estimate, class_names: Sequence[str] | None = None) -> list[
     rows += _standing(estimate)
     if estimate.classes:
         rows.append(("fails as", classes_text(estimate.classes, class_names)))
+    rows += failure_facts(estimate.failure)
     rows += _accounting(estimate, class_names)
     if estimate.distance is not None:
         proof = "proved the nearest" if estimate.distance_proven else "the nearest found; there may be a nearer"
@@ -87,6 +88,20 @@ def facts(estimate: Estimate, class_names: Sequence[str] | None = None) -> list[
 
 def describe(estimate: Estimate, class_names: Sequence[str] | None = None) -> str:
     return headed(facts(estimate, class_names))
+
+
+def failure_facts(failure: Failure | None) -> list[tuple[str, str]]:
+    if failure is None:
+        return []
+    lines = [stage.change for stage in failure.stages]
+    if len(lines) > 1:
+        lines = [f"{stage.noise}{_share_text(stage.share)}: {stage.change}" for stage in failure.stages]
+    rows = [("" if number else "typical failure", line) for number, line in enumerate(lines)]
+    return rows + ([("outcome", failure.outcome)] if failure.outcome else [])
+
+
+def _share_text(share: float | None) -> str:
+    return "" if share is None else f" does {whole_percent(share)} of the harm"
 
 
 def _standing(estimate: Estimate) -> list[tuple[str, str]]:

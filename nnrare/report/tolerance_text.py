@@ -1,21 +1,19 @@
 """A tolerance in plain words."""
 
 import math
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+from decimal import ROUND_CEILING, ROUND_FLOOR
 
 from nnrare.core.result import STATUS_MEANINGS
 from nnrare.report.text import CAN_MISS, one_in
 from nnrare.study.tolerance import Tolerance
-from nnrare.support.text import headed
-
-# The ends are rounded outwards, since users copy the lower one into a requirement.
-_DOWN, _UP = Context(4, rounding=ROUND_FLOOR), Context(4, rounding=ROUND_CEILING)
+from nnrare.support.text import headed, to_four_digits
 
 
 def describe_tolerance(result: Tolerance) -> str:
+    # The ends are rounded outwards, since users copy the lower one into a requirement.
     low, high = (
-        f"{float(context.create_decimal(repr(end))):g}" if end < math.inf else "no upper end"
-        for context, end in zip((_DOWN, _UP), result.interval, strict=True)
+        f"{to_four_digits(end, rounding):g}" if end < math.inf else "no upper end"
+        for rounding, end in zip((ROUND_FLOOR, ROUND_CEILING), result.interval, strict=True)
     )
     if result.scale is not None:
         answer = result.noise.replace("SCALE", f"{result.scale:.4g}")
@@ -24,6 +22,8 @@ def describe_tolerance(result: Tolerance) -> str:
     rows = [
         ("tolerance", answer),
         (f"{100 * result.confidence:g}% interval", f"{low} to {high}"),
+        *[("shown safe at", str(result.safe_noise))]
+        * (result.safe_noise not in (None, result.noise.replace("SCALE", low))),
         ("limit", f"{result.probability:g}  ({one_in(math.log(result.probability))})"),
         ("status", f"{result.status}: {STATUS_MEANINGS[result.status]}"),
         *[("can still miss", CAN_MISS)] * (result.status == "checked"),

@@ -1,6 +1,6 @@
 """Markov chains whose every state is kept, and the gradient-free kernel of subset simulation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import cached_property
@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nnrare.sampling.kernels import JumpFloors, adapted, crank_nicolson, fresh_jump, swap
+from nnrare.sampling.kernels import JumpFloors, adapted, crank_nicolson, fresh_jump, redraw, swap
 from nnrare.sampling.particles import Evaluate, Particles
 from nnrare.support.arrays import Array, DeviceArray, to_array, to_tensor
 from nnrare.support.stream import Stream
@@ -66,6 +66,10 @@ def run_chains(
 
 class Move(Enum):
     STEP, SWAP, JUMP = auto(), auto(), auto()
+    #: A few elements are drawn afresh, since a short step seldom changes a discrete one.
+    REDRAW = auto()
+    #: The decisive draws take a step of their own size, and the others' step leaves them alone.
+    DECISIVE = auto()
 
 
 #: The moves of a chain's turns, in a cycle: under light tails; heavy ones; heavy ones whose harmful jumps are known.
@@ -103,13 +107,19 @@ class Subspace:
 
 @dataclass(frozen=True)
 class LevelKernel:
-    """Short steps in the subspace and long ones across it, which mix many times faster than one size for all."""
+    """Short steps in the subspace and long ones across it, which mix many times faster than one size for all.
+
+    Attributes:
+        sizes: of each kind of move that has one.
+        decisive: [dim], 1 at each decisive draw, which no direction of the subspace may touch.
+    """
 
     subspace: Subspace
-    size: Tensor
+    sizes: Mapping[Move, Tensor]
     moves: tuple[Move, ...] = STEPS
     jumps: JumpFloors | None = None
     acceptance: float = TARGET_ACCEPTANCE
+    decisive: Tensor | None = None
 
     def propose(self, z: Tensor, turn: int, stream: Stream) -> Tensor:
         move, (count, dim) = self.moves[turn % len(self.moves)], z.shape
@@ -118,9 +128,15 @@ class LevelKernel:
             chosen = ranks[stream.integers(len(ranks), count)].long().clamp_(max=dim - 1)
             largest = z.topk(min(int(_SWAPPED_RANKS.array[-1]) + 1, dim), 1).indices
             return swap(z, largest.gather(1, chosen[:, None])[:, 0], stream.integers(dim, count))
+        if move is Move.REDRAW:
+            return redraw(z, stream.normal(count, dim), stream.coarse_uniform(count, dim), self.sizes[move] ** 2)
+        if move is Move.DECISIVE:
+            assert self.decisive is not None
+            return crank_nicolson(z, stream.normal(count, dim), self.sizes[move].clamp(max=1) * self.decisive)
         step, along = self._steps
         if move is Move.STEP:
-            return crank_nicolson(z, stream.normal(count, dim), step, along)
+            moved = crank_nicolson(z, stream.normal(count, dim), step, along)
+            return moved if self.decisive is None else torch.lerp(moved, z, self.decisive)
         assert self.jumps is not None
         step, chosen = torch.ones_like(step) if self.moves is _ONLY_JUMPS else step, self.jumps.log_tails.softmax(0)
         return fresh_jump(
@@ -128,12 +144,13 @@ class LevelKernel:
         )
 
     def tuned(self, turn: int, accepted: Tensor, changed: Tensor) -> "LevelKernel":
-        if self.moves[turn % len(self.moves)] is Move.STEP:
-            return replace(self, size=adapted(self.size, accepted, self.acceptance, *_SIZES))
+        if (move := self.moves[turn % len(self.moves)]) in self.sizes:
+            size = adapted(self.sizes[move], accepted, self.acceptance, *_SIZES)
+            return replace(self, sizes={**self.sizes, move: size})
         only_jumps = self.jumps is not None and turn == 0 and changed.float().mean() > _JUMP_MATTERS
         return replace(self, moves=_ONLY_JUMPS) if only_jumps else self
 
     @cached_property
     def _steps(self) -> tuple[Tensor, tuple[Tensor, Tensor]]:
-        subspace = self.subspace
-        return self.size.clamp(max=1), (subspace.directions, (self.size * subspace.scales).minimum(subspace.caps))
+        subspace, size = self.subspace, self.sizes[Move.STEP]
+        return size.clamp(max=1), (subspace.directions, (size * subspace.scales).minimum(subspace.caps))

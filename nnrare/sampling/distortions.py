@@ -4,21 +4,24 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 from torch import Tensor
 
+from nnrare.core import Problem
 from nnrare.stats.normal import normal_height
+from nnrare.support.arrays import DeviceArray
 
 # About this many elements of a draw lie in the tails that are stretched.
 _TAIL_ELEMENTS = 4
 
 
 class Distortion(NamedTuple):
-    """`scaling` is 1 or -1 if it multiplies the noise by the exponential of that times the amount, and otherwise 0."""
+    """`greatest` is the most that is tried. A main one finds most kinds of region, and so gets more draws."""
 
     name: str
     apply: Callable[[Tensor, Tensor], Tensor]
     greatest: float
-    scaling: int = 0
+    is_main: bool = False
 
 
 def _stretch_tails(u: Tensor, amounts: Tensor) -> Tensor:
@@ -27,12 +30,24 @@ def _stretch_tails(u: Tensor, amounts: Tensor) -> Tensor:
 
 
 #: Eight times the noise brings a half-space at 1e-50 to a few draws in a hundred.
-INFLATED = Distortion("inflated noise", lambda u, amounts: u * amounts.exp(), math.log(8), 1)
+INFLATED = Distortion("inflated noise", lambda u, amounts: u * amounts.exp(), math.log(8), is_main=True)
 #: In many dimensions, inflating makes a network fail by the noise's energy long before any one element is extreme.
 STRETCHED = Distortion("stretched tails", _stretch_tails, math.log(20))
 #: All elements move the way that their mean points. This finds conditions that many must meet at once.
 OFFSET = Distortion("offset noise", lambda u, amounts: u + amounts * u.sum(1, keepdim=True).sign(), 2.0)
 #: Too little energy can be a failure too.
-DEFLATED = Distortion("deflated noise", lambda u, amounts: u * (-amounts).exp(), math.log(20), -1)
+DEFLATED = Distortion("deflated noise", lambda u, amounts: u * (-amounts).exp(), math.log(20))
 
 DISTORTIONS = (INFLATED, STRETCHED, OFFSET, DEFLATED)
+
+
+def distortions_for(problem: Problem) -> tuple[Distortion, ...]:
+    """Where a few draws are decisive, those alone are inflated first: the energy of the others would hide them."""
+    if not problem.decisive:
+        return DISTORTIONS
+    chosen = DeviceArray(np.isin(np.arange(problem.dim), problem.decisive))
+
+    def inflate(u: Tensor, amounts: Tensor) -> Tensor:
+        return u.addcmul(u, amounts.expm1() * chosen.like(u))
+
+    return Distortion("inflated parameters", inflate, INFLATED.greatest, is_main=True), *DISTORTIONS

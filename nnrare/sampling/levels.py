@@ -5,6 +5,7 @@ rough estimate.
 """
 
 import math
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
@@ -16,10 +17,12 @@ from nnrare.core import Problem, Run, work
 from nnrare.sampling.chains import (
     CHAIN_LENGTH,
     JUMPS,
+    LOW_DIMENSION,
     STEPS,
     SWAPS,
     TARGET_ACCEPTANCE,
     LevelKernel,
+    Move,
     Subspace,
     run_chains,
 )
@@ -167,10 +170,16 @@ def pilot_levels(
     if run.is_own(view):
         run.note_plain(int((particles.values >= 0).sum()), particles.size)
     pilot = LevelPilot(importance, particles.values, design_points)
-    leading = np.empty((0, view.dim)) if design_points is None else design_points.directions()
+    # In few dimensions every direction gets a step of its own size anyway.
+    is_decisive = np.isin(np.arange(view.dim), problem.decisive if view.dim > LOW_DIMENSION else ())
+    decisive = to_tensor(is_decisive, run.device) if is_decisive.any() else None
+    leading = np.empty((0, view.dim)) if design_points is None else design_points.directions(~is_decisive)
     moves = JUMPS if log_chances is not None else SWAPS if problem.heavy_tailed and view.dim > 1 else STEPS
+    moves = (*[Move.DECISIVE] * (decisive is not None), *[Move.REDRAW] * problem.law.discrete, *moves)
+    sized = (Move.STEP, Move.REDRAW, Move.DECISIVE)
 
-    size, rounds, met_plateau = to_tensor(_FIRST_STEP, run.device), 1, False
+    sizes: Mapping[Move, Tensor] = {move: to_tensor(_FIRST_STEP, run.device) for move in sized if move in moves}
+    rounds, met_plateau = 1, False
     while True:
         threshold, seen = _next_threshold(particles.values, level_probability), rounds * pilot.size
         pilot.log_bound = min(_log_bound(pilot, int((particles.values >= 0).sum()), seen), pilot.log_bound)
@@ -190,13 +199,13 @@ def pilot_levels(
         pilot.level_states.append(seeds_above(seeds, threshold, min(_LEVEL_STATES, chains // 4 + 1), run).z)
         subspace = Subspace.of(seeds.z, leading, normal_height(log_probability))
         jumps = None if log_chances is None else _jump_floors(log_chances, log_probability, run.device)
-        level = Level(threshold, log_probability, LevelKernel(subspace, size, moves, jumps, acceptance))
+        level = Level(threshold, log_probability, LevelKernel(subspace, sizes, moves, jumps, acceptance, decisive))
         particles, level = level.chains(seeds, importance, run, tune=True)
         pilot.levels.append(level)
         run.report("pilot run, level", len(pilot.levels))
         if threshold == 0:
             return replace(pilot, failures=particles.z[CHAIN_LENGTH // 2 - 1 :: CHAIN_LENGTH // 2].clone())
-        size, rounds = level.kernel.size, 1
+        sizes, rounds = level.kernel.sizes, 1
 
 
 def searched_pilot(problem: Problem, run: Run, **settings: float) -> LevelPilot:

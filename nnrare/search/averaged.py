@@ -51,9 +51,9 @@ class DesignPoints:
         law, tilts = tiltable_law(self.problem), self.tilts[which]
         return self.distances[which, None] * _unit(tilts * law.tilted_moments(tilts)[1] / law.spread, np.ones(1))
 
-    def directions(self) -> Array:
-        """An orthonormal basis [k, dim] for the directions of the points that matter, in the normal space."""
-        directions = self.shifts(self.significant(_LEADING))
+    def directions(self, among: np.ndarray | bool = True) -> Array:
+        """An orthonormal basis [k, dim] for the directions of the points that matter, `among` some of the normals."""
+        directions = self.shifts(self.significant(_LEADING)) * among
         if not directions.any():
             return np.empty((0, self.problem.dim))
         _, values, basis = np.linalg.svd(directions, full_matrices=False)

@@ -15,7 +15,7 @@ import scipy
 import torch
 
 from nnrare import __version__
-from nnrare.audits.pipeline import checked_clip
+from nnrare.audits.properties import property_audit
 from nnrare.audits.solve import check_limit
 from nnrare.audits.task.check import check_preprocessing
 from nnrare.core import Progress, Settings
@@ -23,14 +23,16 @@ from nnrare.core.settings import DEFAULT_RTOL, make_settings
 from nnrare.datasets import Dataset, flat_normalization
 from nnrare.datasets.notices import notify
 from nnrare.estimators import Estimator, parse_method
+from nnrare.events import Criterion, as_criterion
+from nnrare.events.criteria import wants_targets
 from nnrare.networks import prepare
-from nnrare.perturbations import as_perturbation
-from nnrare.study.auditor import AuditPlan, Task, TaskResult, audit_inputs, failed
+from nnrare.perturbations import Chain, InputSpace
+from nnrare.study.auditor import AuditPlan, Task, TaskResult, audit_inputs, check_event, failed
 from nnrare.study.cluster.workers import Workers
 from nnrare.study.files.store import Store, open_store
 from nnrare.study.gate import Gate
-from nnrare.study.header import Header
-from nnrare.study.origins import Model, as_data, as_model, full_paths
+from nnrare.study.header import Header, stored_clip, stored_columns, stored_event
+from nnrare.study.origins import Model, as_data, as_model, clip_file, defining_files, files_digest, full_paths
 from nnrare.study.overwriting import require_no_input
 from nnrare.study.results import Results
 from nnrare.study.rows import Row
@@ -44,13 +46,17 @@ _REFUSALS = 3
 
 def audit_dataset(
     model: Any,
-    data: Any,
-    noise: Any,
+    data: Any = None,
+    noise: Any = None,
     *,
     labels: Any = None,
     index: Selection = "all",
-    clip: tuple[float, float] | None = None,
+    clip: Any = None,
     normalize: Any = None,
+    fails: Any = None,
+    lowest_wins: bool = False,
+    columns: Sequence[str] | None = None,
+    property: str | Path | None = None,
     method: str | Estimator = "auto",
     gate: Gate | None = None,
     out: str | Path | None = None,
@@ -71,18 +77,31 @@ def audit_dataset(
         out: a file that gains a line for each result, and that the same call resumes.
         workers: start this many processes on this machine, of one thread each.
         scheduler: the address of a running Dask scheduler, instead.
-        clip, normalize, method, progress, **settings: as for `audit`.
+        columns: the name of each element of a row; by default the data's own.
+        clip, normalize, fails, lowest_wins, property, method, progress, **settings: as for `audit`.
     """
-    paths = full_paths({"MODEL": model, "--data": data, "--labels": labels})
+    paths = full_paths({"MODEL": model, "--data": data, "--labels": labels, **clip_file(clip)})
+    if property is not None:
+        replaced = {"data": data, "noise": noise, "labels": labels, "fails": fails, "lowest_wins": lowest_wins}
+        (dataset, noise, criterion), name = property_audit(property, replaced), str(property)
+    elif data is None or noise is None:
+        raise InputError("give data and a noise, such as 'gaussian:0.1', or else a property")
+    else:
+        dataset, name = as_data(data, labels, wants_targets(fails))
+        criterion = as_criterion(fails, lowest_wins, dataset.class_names)
+    chains = [Chain(each) for each in (noise if isinstance(noise, list | tuple) else [noise])]
+    paths |= full_paths(defining_files(chains, criterion))
     if out is not None:
         out = Path(out).expanduser()
         require_no_input(out, paths.items(), "out", resumed=True)
     audit = Audit(
         as_model(model),
-        *as_data(data, labels),
-        noises=noise if isinstance(noise, list | tuple) else [noise],
+        dataset,
+        name,
+        noises=chains,
+        criterion=criterion,
         index=index,
-        clip=clip,
+        space=InputSpace.checked(dataset.shape, dataset.columns if columns is None else columns, clip),
         normalize=normalize,
         method=method,
         settings=make_settings(settings),
@@ -104,9 +123,10 @@ class Audit:
         data: Dataset,
         data_name: str,
         *,
-        noises: Sequence[Any],
+        noises: Sequence[Chain],
+        criterion: Criterion,
         index: Selection,
-        clip: Any,
+        space: InputSpace,
         normalize: Any,
         method: str | Estimator,
         settings: Settings,
@@ -118,10 +138,11 @@ class Audit:
         self._paths = paths
         self.indices = select(index, len(data), len(noises))
         self.plan = AuditPlan(
-            noises={each.spec: each for each in map(as_perturbation, noises)},
+            noises={each.spec: each for each in noises},
+            criterion=criterion,
             estimator=parse_method(method),
             settings=settings,
-            clip=None if clip is None else checked_clip(clip),
+            space=space,
             normalize=normalize,
             gate=gate,
             inputs=len(self.indices),
@@ -130,11 +151,11 @@ class Audit:
         self._method = method if isinstance(method, str) else repr(method)
         self._check_plan()
         # The client of a cluster needs the model only for these checks, and may have no accelerator.
-        self.network = prepare(
-            model.module, data.shape, "cpu" if place.scheduler else settings.device, data.exact_dtype
-        )
-        self.accuracy = check_preprocessing(self.network, data, clip=self.plan.clip, normalize=normalize)
+        device = "cpu" if place.scheduler else settings.device
+        self.network = prepare(model.module, data.shape, device, data.exact_dtype, criterion.reading)
+        self.accuracy = check_preprocessing(self.network, data, clip=space.clip, normalize=normalize)
         self.accuracy.require_any_class(map(data.label, self.indices), self.network.classes)
+        check_event(self.network, self.plan, data.truth(self.indices[0]))
 
     def _check_plan(self) -> None:
         plan = self.plan
@@ -147,8 +168,8 @@ class Audit:
         check_limit(plan.estimator, plan.settings)
         values = math.prod(self.data.shape)
         plan.settings.check_batch(values)
-        for perturbation in plan.noises.values():
-            perturbation.dim(self.data.shape)
+        for chain in plan.noises.values():
+            chain.check(plan.space)
         flat_normalization(plan.normalize, self.data.shape)
         # Data that must be downloaded fails here, once, and not for each input.
         self.data.label(max(self.indices))
@@ -256,7 +277,7 @@ class Audit:
 
     def _tasks(self, pending: dict[int, tuple[str, ...]], unreadable: list[TaskResult]) -> Iterator[Task]:
         for index, noises in pending.items():
-            label = self.data.label(index)
+            label = self.data.truth(index)
             try:
                 yield Task(index=index, x=self.data.exact(index).numpy(), label=label, noises=noises)
             except InputError as error:
@@ -267,7 +288,8 @@ class Audit:
         settings = {"method": self._method, **asdict(plan.settings), "device": device_kind}
         if plan.settings.samples is None:
             settings["rtol"] = plan.settings.rtol or DEFAULT_RTOL
-        settings["clip"] = plan.clip and [end if math.isfinite(end) else str(end) for end in plan.clip]  # strict JSON
+        settings["clip"] = plan.space.clip and stored_clip(plan.space.clip)
+        files = defining_files(plan.noises.values(), plan.criterion).values()
         settings["normalize"] = None if plan.normalize is None else [np.asarray(p).tolist() for p in plan.normalize]
         return Header(
             version=__version__,
@@ -284,9 +306,12 @@ class Audit:
                 "shape": list(data.shape),
                 "labelled": data.labelled,
                 "class_names": data.class_names,
+                "columns": stored_columns(plan.space),
             },
             inputs=selection_text(self.indices),
             noises=list(plan.noises),
+            event=stored_event(plan.criterion),
+            definitions=files_digest(files) if hashes else None,
             settings=settings,
             gate=plan.gate,
             environment={

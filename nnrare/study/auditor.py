@@ -13,8 +13,9 @@ from nnrare.audits.problems import pose
 from nnrare.audits.solve import solve
 from nnrare.core import Estimate, Progress, Settings
 from nnrare.estimators import Estimator
+from nnrare.events import CleanOutputs, Criterion
 from nnrare.networks import Network
-from nnrare.perturbations import Perturbation
+from nnrare.perturbations import Chain, InputSpace
 from nnrare.study.gate import Gate, estimate_for_gate
 from nnrare.study.pictures import Pictures
 from nnrare.study.rows import error_record
@@ -33,10 +34,11 @@ class AuditPlan:
         dtype: that of the inputs.
     """
 
-    noises: dict[str, Perturbation]
+    noises: dict[str, Chain]
+    criterion: Criterion
     estimator: Estimator
     settings: Settings
-    clip: tuple[float, float] | None
+    space: InputSpace
     normalize: Any
     gate: Gate | None
     inputs: int
@@ -49,7 +51,7 @@ class Task:
 
     index: int
     x: np.ndarray
-    label: int | None
+    label: int | np.ndarray | None
     noises: tuple[str, ...]
 
 
@@ -75,19 +77,29 @@ def audit_inputs(
         for noise in task.noises:
             try:
                 started = time.perf_counter()
-                audited = audited or AuditedInput(
-                    network, torch.tensor(task.x), label=task.label, clip=plan.clip, normalize=plan.normalize
-                )
+                audited = audited or _audited(network, plan, task)
                 estimate = replace(_estimate(audited, plan, task.index, noise, progress, started), index=task.index)
                 outcome = TaskResult(estimate.to_dict(), Pictures.of(task.x, estimate.examples).to_dict())
             except Exception as error:
                 message = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {cause(error)}"
-                record = error_record(task.index, noise, task.label, plan.estimator.name, message)
-                outcome = TaskResult(record, refused=isinstance(error, NotApplicable))
+                (outcome,) = failed(plan, task.index, task.label, (noise,), message)
+                outcome = replace(outcome, refused=isinstance(error, NotApplicable))
             yield outcome
 
 
-def failed(plan: AuditPlan, index: int, label: int | None, noises: tuple[str, ...], message: str) -> list[TaskResult]:
+def check_event(network: Network, plan: AuditPlan, label: int | np.ndarray | None) -> None:
+    """Refuse an event that does not suit the model or the labels, once and not for each input."""
+    target = None if label is None else np.zeros(np.size(label))
+    plan.criterion.event(CleanOutputs(torch.zeros(network.classes, device="cpu"), 0, network.floored, target))
+
+
+def _audited(network: Network, plan: AuditPlan, task: Task) -> AuditedInput:
+    options = {"clip": plan.space.clip, "columns": plan.space.columns, "normalize": plan.normalize}
+    return AuditedInput(network, torch.tensor(task.x), label=task.label, criterion=plan.criterion, **options)
+
+
+def failed(plan: AuditPlan, index: int, label: Any, noises: tuple[str, ...], message: str) -> list[TaskResult]:
+    label = label if plan.criterion.has_classes else None
     return [TaskResult(error_record(index, noise, label, plan.estimator.name, message)) for noise in noises]
 
 

@@ -12,7 +12,7 @@ from typing import Any
 
 from torch import nn
 
-from nnrare.audits.input import audited_input
+from nnrare.audits.arguments import one_audit
 from nnrare.audits.problems import pose
 from nnrare.audits.solve import solve
 from nnrare.core import Estimate, Problem, Progress, Settings
@@ -104,9 +104,13 @@ def compare(
     seconds: float | None = None,
     samples: int | None = None,
     reference: float | str | None = None,
-    label: int | None = None,
-    clip: tuple[float, float] | None = None,
+    label: Any = None,
+    clip: Any = None,
     normalize: Any = None,
+    fails: Any = None,
+    lowest_wins: bool = False,
+    columns: Sequence[str] | None = None,
+    property: str | Path | None = None,
     scout: bool = True,
     seed: int = 0,
     device: str | None = None,
@@ -122,16 +126,16 @@ def compare(
         samples: the size of each final run instead, as in the papers' tables. The costs then differ.
         reference: a probability; a method to run once, at length; or "none". By default it is the exact value, or
             else a run of `auto`.
-        label, clip, normalize: as in `audit`.
+        label, clip, normalize, fails, lowest_wins, columns, property: as in `audit`.
         scout: whether the methods pay for, and get, their test for missed failure regions.
     """
     replications = whole("replications", replications, MOST_REPLICATIONS, least=2)  # one run shows no spread
     estimators = _estimators(methods)
     common = Settings(seed=seed, device=device or ("cpu" if isinstance(target, Problem) else "auto"))
     budget, settings = _budget(replace(common, scout=scout), evaluations, seconds, samples)
-    new_problem = _problem_factory(
-        target, x, noise, common.device, settings.max_seconds, label=label, clip=clip, normalize=normalize
-    )
+    question = {"label": label, "clip": clip, "normalize": normalize, "fails": fails, "columns": columns}
+    question |= {"lowest_wins": lowest_wins or None, "property": property}
+    new_problem = _problem_factory(target, x, noise, common.device, settings.max_seconds, **question)
     truth, notes = _reference(new_problem(), reference, common, progress)
     timing = replace(common, samples=_TIMING_SAMPLES, max_seconds=_TIMING_SECONDS, scout=False)
     timings = [solve(new_problem(), parse_method("crude"), timing, key=("timing",)) for _ in range(_TIMINGS)]
@@ -212,10 +216,10 @@ def _problem_factory(
             raise InputError(f"{given[0]} goes with a model, not with a Problem; name the methods as methods=[...]")
         check_input_size(target.dim, "the problem")
         return lambda: copy.copy(target)
-    if not isinstance(target, nn.Module) or x is None or noise is None:
+    if not isinstance(target, nn.Module) or (options["property"] is None and (x is None or noise is None)):
         raise InputError("compare takes an nnrare.Problem, or a torch.nn.Module with an input and a noise")
-    first = audited_input(target, x, device, **options)
-    return lambda: pose(first.through(first.network), noise, seconds)
+    first, chain = one_audit(target, x, noise, device, **options)
+    return lambda: pose(first.through(first.network), chain, seconds)
 
 
 def _reference(

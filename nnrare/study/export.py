@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from nnrare.core.result import Failure
 from nnrare.support.text import plain
 from nnrare.support.writing import replacing
 
@@ -12,7 +13,7 @@ _COLUMNS = (
     *("index", "name", "label", "class_name", "noise", "probability", "low", "high"),
     *("log10_probability", "log10_low", "log10_high", "confidence", "status", "wrong_without_noise", "prediction"),
     *("fails_as", "distance", "method", "evaluations", "seconds", "error", "warnings"),
-    *("plain_bound", "rough_probability", "log10_rough_probability", "rest_bound", "pieces"),
+    *("plain_bound", "rough_probability", "log10_rough_probability", "rest_bound", "pieces", "failure"),
 )
 # A spreadsheet runs a cell that starts with one of these, or with its full-width form.
 _FORMULA_SIGNS = tuple("=+-@＝＋－＠")
@@ -32,6 +33,7 @@ def write_csv(records: Iterable[Mapping[str, Any]], class_names: Sequence[str] |
                 "fails_as": next(iter(record["classes"]), None),
                 "warnings": " | ".join(record["warnings"]),
                 "pieces": " | ".join(f"{each['found_by']}: {each['share']:.3g}" for each in record.get("pieces") or ()),
+                "failure": record.get("failure") and str(Failure.from_dict(record["failure"])),
             }
             writer.writerow(inert(cells.get(column)) for column in _COLUMNS)
 

@@ -1,13 +1,20 @@
 """What an audit was of, and how it was run: the first line of a result file."""
 
+import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
+from nnrare.events import MISCLASSIFIED, Criterion
+from nnrare.perturbations.space import Clip, InputSpace
 from nnrare.study.gate import Gate
 from nnrare.study.selection import select
 
 FORMAT = 1
+# A header holds the names and clip ranges of at most this many elements.
+_MOST_STORED = 10_000
 # Older headers have no field `doubts`. In them, a warning with one of these phrases is a doubt.
 _DOUBTING_WORDS = ("the labels less one", "but the model has only", "where chance is")
 
@@ -18,8 +25,11 @@ class Header:
 
     Attributes:
         model: its `name`, `sha256` and number of `classes`.
-        data: its `name`, `sha256`, `size`, the `shape` of an input, `labelled` and `class_names`.
+        data: its `name`, `sha256`, `size`, the `shape` of an input, `labelled`, `class_names` and `columns`.
         inputs: the indices asked for, as in `--index`.
+        event: unless it is plain misclassification, its `spec`, the sentence that an input `fails_when`, and whether
+            it `has_classes` and `has_clean_input`.
+        definitions: a SHA-256 of the files that the noises and the event were read from, if there are any.
         settings: everything else that decides the numbers, the seed included.
         environment: library versions and the thread count, which can move only the last digits.
         accuracy: the model's clean `share` of right answers on `count` inputs, if the data has labels.
@@ -36,6 +46,8 @@ class Header:
     inputs: str
     noises: list[str]
     settings: dict[str, Any]
+    event: dict[str, Any] | None = None
+    definitions: str | None = None
     gate: Gate | None = None
     environment: dict[str, Any] = field(default_factory=dict)
     accuracy: dict[str, Any] | None = None
@@ -51,6 +63,22 @@ class Header:
     @property
     def class_names(self) -> list[str] | None:
         return self.data.get("class_names")
+
+    @property
+    def columns(self) -> list[str] | None:
+        return self.data.get("columns")
+
+    @property
+    def fails_when(self) -> str:
+        return self.event["fails_when"] if self.event else MISCLASSIFIED.sentence
+
+    @property
+    def has_classes(self) -> bool:
+        return not self.event or self.event["has_classes"]
+
+    @property
+    def is_property(self) -> bool:
+        return bool(self.event and not self.event["has_clean_input"])
 
     def to_dict(self) -> dict[str, Any]:
         return {"nnrare": "audit", "format": FORMAT, **asdict(self)}
@@ -74,14 +102,35 @@ class Header:
             return "other data"
         mine, theirs = self._result_settings(), other._result_settings()
         name = next((name for name in {**mine, **theirs} if mine.get(name) != theirs.get(name)), None)
+        if name is None and self.definitions != other.definitions:
+            return "another version of a file that defines the noise or the event"
         return name and f"{name.replace('_', '-')} {_text(mine.get(name))}, not {_text(theirs.get(name))}"
 
     def _result_settings(self) -> dict[str, Any]:
         settings = {"nnrare": self.version, "noise": sorted(self.noises), **self.settings}
+        settings["fails"] = self.event["spec"] if self.event else MISCLASSIFIED.spec
         if gate := self.gate:
             settings |= {"fail_above": gate.limit, "gate_mean": gate.mean, "allow_share": gate.allow_share}
             settings |= {"exclude_wrong": gate.exclude_wrong, "index": self.inputs if gate.pools_inputs else None}
         return settings
+
+
+def stored_event(criterion: Criterion) -> dict[str, Any] | None:
+    if criterion == MISCLASSIFIED:
+        return None
+    kind = {"has_classes": criterion.has_classes, "has_clean_input": criterion.has_clean_input}
+    return {"spec": criterion.spec, "fails_when": criterion.sentence, **kind}
+
+
+def stored_clip(clip: Clip) -> list[Any] | str:
+    """Strict JSON values, or a hash in place of too many."""
+    if np.size(clip[0]) > _MOST_STORED:
+        return f"for each element, SHA-256 {hashlib.sha256(np.stack(clip).tobytes()).hexdigest()}"
+    return [np.where(np.isfinite(end), np.asarray(end, object), np.asarray(end).astype(str)).tolist() for end in clip]
+
+
+def stored_columns(space: InputSpace) -> list[str] | None:
+    return list(space.columns) if space.columns and space.size <= _MOST_STORED else None
 
 
 def _implied_doubts(header: Header) -> list[str]:

@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -15,8 +15,10 @@ from torch import Tensor, nn
 from nnrare.datasets import Dataset, load_data
 from nnrare.datasets.dataset import ArraySource
 from nnrare.datasets.labels import attach_labels
+from nnrare.events import Criterion
 from nnrare.networks import load_model, model_fingerprint
 from nnrare.networks.formats import user_code
+from nnrare.perturbations import Chain
 from nnrare.support.bundled import DEFAULT_MODEL
 from nnrare.support.errors import InputError
 
@@ -75,7 +77,7 @@ def as_model(model: Any) -> Model:
     raise InputError(f"model must be a torch.nn.Module or a path, not a {type(model).__name__}")
 
 
-def as_data(data: Any, labels: Any) -> tuple[Dataset, str]:
+def as_data(data: Any, labels: Any, targets: bool = False) -> tuple[Dataset, str]:
     """A data set and its name, from a `Dataset`, a path, or an array with one input a row."""
     if isinstance(data, Dataset):
         if labels is not None:
@@ -84,7 +86,7 @@ def as_data(data: Any, labels: Any) -> tuple[Dataset, str]:
     if isinstance(data, str | Path):
         if not isinstance(labels, str | Path | None):
             raise InputError("with data in a file, give the labels as a file too")
-        return load_data(data, labels=labels), str(data)
+        return load_data(data, labels=labels, targets=targets), str(data)
     try:
         source = ArraySource(_array(data), Path("data"))
         source.labels = None if labels is None else _array(labels)
@@ -92,13 +94,32 @@ def as_data(data: Any, labels: Any) -> tuple[Dataset, str]:
         raise InputError(
             f"data must be an array with one input a row, a path, or load_data's result: {error}"
         ) from None
+    if source.labels is not None and targets:
+        attach_labels(source, source.labels, Path("labels"), targets)
     if source.labels is not None and (source.labels.shape != (len(source),) or source.labels.dtype.kind not in "iu"):
         raise InputError(
-            f"labels must be {len(source)} whole numbers, the class of each input; a regressor's targets will not do"
+            f"labels must be {len(source)} whole numbers, the class of each input; for a regressor's targets, "
+            "pass fails='error:T'"
         )
     if source.labels is not None and set(np.unique(source.labels)) == {-1, 1}:
         attach_labels(source, source.labels, Path("labels"))
     return Dataset(source, rescale=False), f"an array of {len(source):,} inputs"
+
+
+def clip_file(clip: Any) -> dict[str, str]:
+    return {"the file of --clip": clip[1:]} if isinstance(clip, str) and clip.startswith("@") else {}
+
+
+def defining_files(noises: Iterable[Chain], criterion: Criterion) -> dict[str, Path]:
+    """The files that the noises and the event were read from, by role."""
+    files = dict.fromkeys(file for each in (*noises, criterion) for file in each.files)
+    return {f"file {number} of the noise and the event": file for number, file in enumerate(files, 1)}
+
+
+def files_digest(files: Iterable[Path]) -> str | None:
+    """A SHA-256 of these files in any order, if there are any."""
+    digests = sorted(hashlib.sha256(file.read_bytes()).digest() for file in files)
+    return hashlib.sha256(b"".join(digests)).hexdigest() if digests else None
 
 
 def full_paths(names: Mapping[str, Any]) -> dict[str, str]:

@@ -113,6 +113,7 @@ class Results:
             "doubts": list(self.header.doubts),
             "clean_accuracy": self.header.accuracy,
             "class_names": self.header.class_names,
+            "event": self.header.event,
             "missing": self.missing,
             "summaries": [self.summary(noise).to_dict() for noise in self.noises],
             "gate": gate and {**vars(gate), "passed": self.passed, "noises": [v.to_dict() for v in self.verdicts]},

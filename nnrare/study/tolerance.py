@@ -8,22 +8,23 @@ lies between them assumes that the probability crosses the limit only once as th
 
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
 from torch import nn
 
-from nnrare.audits.input import AuditedInput, audited_input
+from nnrare.audits.arguments import one_audit
+from nnrare.audits.input import AuditedInput
 from nnrare.audits.problems import pose
 from nnrare.core import Estimate, Progress, Settings
 from nnrare.core.printing import report
 from nnrare.core.settings import make_settings
 from nnrare.datasets import Dataset
 from nnrare.estimators import Estimator, parse_method
-from nnrare.laws import Gaussian, Law, Pareto, Uniform, as_law
 from nnrare.networks import Network
+from nnrare.perturbations.family import NoiseFamily
 from nnrare.study.bracketing import ScaleBracket
 from nnrare.study.rows import STANDINGS
 from nnrare.study.shared_budget import SharedBudget
@@ -33,8 +34,6 @@ from nnrare.support.text import INPUTS_STAGE
 DEFAULT_RTOL = 0.02
 
 _PROBES = 30
-# Where a search starts when only the noise's family is named: a tenth of an image's range.
-_START = 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,6 +46,7 @@ class Tolerance:
         interval: the largest scale shown to be under the limit (0 if none), and the smallest shown to be over it
             (infinite if none). Rely on the lower end.
         status: the weaker of the statuses at those two ends.
+        safe_noise: the spec at that lower end, rounded down.
         probes: every estimate made, by scale.
     """
 
@@ -56,7 +56,8 @@ class Tolerance:
     interval: tuple[float, float]
     status: str
     confidence: float
-    label: int
+    label: int | None
+    safe_noise: str | None = None
     index: int | None = None
     warnings: tuple[str, ...] = ()
     evaluations: int = 0
@@ -83,50 +84,37 @@ class Tolerance:
         return report().describe_tolerance(self)
 
 
-@dataclass(frozen=True)
-class NoiseFamily:
-    """Noise laws that differ only in scale, and the scale to start from."""
-
-    name: str
-    at: Callable[[float], Law]
-    start: float
-
-    @classmethod
-    def of(cls, noise: Any) -> "NoiseFamily":
-        bare = isinstance(noise, str) and noise.strip().lower() in ("gaussian", "uniform")
-        law = as_law(f"{noise}:{_START}" if bare else noise)
-        if isinstance(law, Gaussian) and law.isotropic:
-            return cls("gaussian:SCALE", Gaussian, float(law.sigma))
-        if isinstance(law, Uniform):
-            return cls("uniform:SCALE", Uniform, law.half_width)
-        if isinstance(law, Pareto) and law.centred:
-            return cls(f"pareto:SCALE,{law.shape:g}", lambda scale: Pareto(scale, law.shape), law.scale)
-        raise InputError(f"the noise {law.spec} has no single scale; use Gaussian(sigma), Uniform or Pareto")
-
-
 def tolerance(
     model: nn.Module,
     x: Any,
     noise: Any = "gaussian",
     *,
     probability: float = 1e-6,
-    label: int | None = None,
-    clip: tuple[float, float] | None = None,
+    stage: str | int | None = None,
+    label: Any = None,
+    clip: Any = None,
     normalize: Any = None,
+    fails: Any = None,
+    lowest_wins: bool = False,
+    columns: Sequence[str] | None = None,
     method: str | Estimator = "auto",
     progress: Progress | None = None,
     **settings: Any,
 ) -> Tolerance:
-    """The largest noise scale at which this input is misclassified with less than this probability.
+    """The largest noise scale at which this input fails with less than this probability.
 
     Args:
-        noise: "gaussian", "uniform", or a noise whose scale the search starts from, such as `Pareto(0.01, 3)`.
+        noise: a name such as "gaussian" or "rotate", or a noise whose scale the search starts from. In a chain, a
+            stage without its number is scaled alone, and otherwise all are scaled by one factor.
+        stage: the name of the one stage to scale, or its place from 1.
+        label, clip, normalize, fails, lowest_wins, columns: as for `audit`.
         **settings: as for `audit`, but `rtol` (0.02) is the half-width of the scale's interval, and `max_seconds` and
             `max_evaluations` cover the whole search.
     """
     started = time.perf_counter()
-    options, estimator, family = make_settings(settings), parse_method(method), NoiseFamily.of(noise)
-    audited = audited_input(model, x, options.device, label=label, clip=clip, normalize=normalize)
+    options, estimator, family = make_settings(settings), parse_method(method), NoiseFamily.of(noise, stage)
+    question = {"label": label, "fails": fails, "lowest_wins": lowest_wins, "columns": columns}
+    audited, _ = one_audit(model, x, family.first, options.device, clip=clip, normalize=normalize, **question)
     options.check_batch(audited.network.features)
     found = find_tolerance(audited, family, probability, estimator, options, progress=progress, started=started)
     return found.doubted(*audited.task_doubts)
@@ -142,12 +130,12 @@ def find_tolerances(
     settings: Settings,
     *,
     progress: Progress,
-    **preprocessing: Any,
+    **options: Any,
 ) -> Iterator[Tolerance]:
     """The tolerance of each of these inputs, for each family."""
 
     def audited(index: int) -> AuditedInput:
-        return AuditedInput(network, data.exact(index), label=data.label(index), **preprocessing)
+        return AuditedInput(network, data.exact(index), label=data.truth(index), columns=data.columns, **options)
 
     # Nothing is saved on the way, so a bad input must show itself before the work starts.
     for index in indices:
@@ -187,9 +175,9 @@ def find_tolerance(
         if budget.exhausted or not (step := bracket.next_step()):
             break
         scale, rtol = step
-        law = family.at(scale)
-        key = (index, law.spec, "tolerance", number)
-        problem = pose(audited, law, settings.max_seconds)
+        chain = family.at(scale)
+        key = (index, chain.spec, "tolerance", number)
+        problem = pose(audited, chain, settings.max_seconds)
         bracket.add(scale, budget.probe(problem, key, rtol=rtol, error=error, limit=limit))
         if progress:
             progress("scales tried", number + 1, None)
@@ -197,6 +185,7 @@ def find_tolerance(
     return Tolerance(
         scale=bracket.crossing(),
         interval=(bracket.low, bracket.high),
+        safe_noise=family.milder_spec(bracket.low) if bracket.low else None,
         status=max(statuses, key=STANDINGS.index, default="unreliable"),
         warnings=tuple(bracket.warnings()),
         evaluations=budget.evaluations,

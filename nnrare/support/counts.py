@@ -20,6 +20,8 @@ MOST_WORKERS = max(256, os.cpu_count() or 1)
 MOST_THREADS = max(1024, os.cpu_count() or 1)
 # Each is a section of the report, or a block of text.
 MOST_NOISES = MOST_LEVELS = 1000
+# Each stage of a chain takes its own draws, and a line in each result.
+MOST_STAGES = 100
 # Inputs times noise levels. Each result takes about 1.5 kB of memory, and as much in a result file.
 MOST_RESULTS = 10_000_000
 # Each point keeps an offset of the input's size, and adds a constraint to every later search.

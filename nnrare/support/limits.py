@@ -48,6 +48,10 @@ LINE_BYTES = Limit(100_000_000, "bytes")
 TABLE_CELLS = Limit(1_000_000_000, "cells")
 # A problem keeps square float64 matrices with a side for each row and each column, which here take 0.8 GB each.
 MATRIX_SIDE = Limit(10_000, "rows or columns")
+# A property's cases, once its unions are multiplied out, and the parts of its boxes. Each is tested on every draw.
+PROPERTY_CASES = Limit(20_000, "cases")
+# Its boxes, and its conditions, as float64.
+PROPERTY_VALUES = Limit(50_000_000, "values")
 
 # Eight billion float32 weights, or a third as many with the state of their optimiser.
 MODEL_BYTES = _in_memory(32 * _GB)

@@ -1,6 +1,7 @@
 """The layout of plain text."""
 
 from collections.abc import Iterable, Sequence
+from decimal import Context
 
 #: The stages of progress that count through a whole job, and not through one estimate.
 OVERALL_STAGES = RESULTS_STAGE, INPUTS_STAGE = "results", "inputs"
@@ -24,6 +25,11 @@ def cause(error: BaseException) -> str:
 def plain(text: object) -> str:
     """Text from a user's files, without the control characters that a terminal would obey."""
     return "".join(letter if letter.isprintable() else " " for letter in str(text))
+
+
+def to_four_digits(value: float, rounding: str) -> float:
+    """Rounded in one of the directions that `decimal` names."""
+    return float(Context(4, rounding=rounding).create_decimal(repr(value)))
 
 
 def headed(facts: Iterable[tuple[str, str]]) -> str:

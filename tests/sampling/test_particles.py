@@ -16,7 +16,7 @@ from nnrare.core.settings import Settings
 from nnrare.estimators.annealing import Annealing, AnnealingSampler
 from nnrare.estimators.subset import Subset, SubsetSampler
 from nnrare.laws.normal_tail import normal_heights
-from nnrare.sampling.chains import JUMPS, STEPS, SWAPS, LevelKernel, Subspace
+from nnrare.sampling.chains import JUMPS, STEPS, SWAPS, LevelKernel, Move, Subspace
 from nnrare.sampling.kernels import JumpFloors, hamiltonian
 from nnrare.sampling.levels import searched_pilot
 from nnrare.sampling.particles import Particles, resample
@@ -82,7 +82,7 @@ def test_a_levels_kernel_leaves_the_standard_normal_unchanged(moves, size):
         JumpFloors.at(torch.tensor([0.03, 0.08, 0.28, 0.003]).double().log()),
     )
     subspace = Subspace(torch.tensor([[0.6, 0.8, 0, 0]]), torch.ones(1), torch.tensor([0.2]))
-    kernel = LevelKernel(subspace, torch.tensor(float(size)), moves, jumps)
+    kernel = LevelKernel(subspace, {Move.STEP: torch.tensor(float(size))}, moves, jumps)
     first = z = stream.normal(40_000, 4)
     for turn in range(8):
         z = kernel.propose(z, turn, stream)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy.special import bdtr
@@ -21,7 +22,8 @@ from nnrare.audits.task.sample import (
 from nnrare.audits.task.scaling import better_scaling
 from nnrare.datasets.dataset import Dataset
 from nnrare.datasets.preprocessing import Normalization
-from nnrare.networks import Network
+from nnrare.networks import Network, OutputReading
+from nnrare.perturbations import InputSpace
 from nnrare.support.errors import InputError
 
 # A few inputs show that a model is guessing only if one with this accuracy would hardly ever do so badly on them.
@@ -50,21 +52,24 @@ class CleanAccuracy:
 
 
 def check_preprocessing(
-    network: Network,
-    dataset: Dataset,
-    *,
-    clip: tuple[float, float] | None = None,
-    normalize: Normalization | None = None,
+    network: Network, dataset: Dataset, *, clip: Any = None, normalize: Normalization | None = None
 ) -> CleanAccuracy:
     """Measure clean accuracy on a fixed sample, and say what looks wrong with the outputs, labels or preprocessing."""
-    sample = draw_sample(network, dataset, clip, normalize) if dataset.labelled or network.bare_output else None
+    if network.reading is OutputReading.OUTPUTS:
+        return CleanAccuracy(None, 0, [])
+    if dataset.has_targets:
+        raise InputError(
+            "this data's labels were read as a regressor's targets; pass fails='error:T', or load it again"
+        )
+    space = InputSpace.checked(dataset.shape, dataset.columns, clip)
+    sample = draw_sample(network, dataset, space, normalize) if dataset.labelled or network.bare_output else None
     if sample is None:
         return CleanAccuracy(None, 0, [])
     if not dataset.labelled:
         doubts = [doubt] if (doubt := lone_output_doubt(sample)) else []
         return CleanAccuracy(None, 0, doubts, doubts)
     warnings, (least, most) = [], sample.span
-    if clip is not None and (least < clip[0] or most > clip[1]):
+    if (clip := space.clip) and isinstance(clip[0], float) and (least < clip[0] or most > clip[1]):
         warnings.append(
             f"the data spans {least:.4g}..{most:.4g}, beyond --clip {clip[0]:g},{clip[1]:g}; "
             "clipping comes before --normalize, so give it in the data's units"
@@ -85,7 +90,7 @@ def _diagnose(sample: Sample) -> tuple[str | None, bool]:
     if best is None and regressor:
         return regressor, True
     if mismatch:
-        advice = "check that they belong together, and that the labels number classes and are no regressor's targets"
+        advice = "check that they belong together, or if the labels are a regressor's targets, pass --fails error:T"
         if sample.dataset.class_names:
             advice = "give the model's own class numbers as the labels, or as the folders' names"
         return f"{mismatch}; {best.text if best else advice}", True

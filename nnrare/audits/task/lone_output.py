@@ -56,5 +56,5 @@ def threshold_at_half(sample: Sample) -> Cause | None:
 def _warning(seen: str, with_data: str = "") -> str:
     return (
         f"the model's one output {seen}, so it may be a regressor's value and not a classifier's logit; if it is a "
-        f"logit, {with_data}end the model in a sigmoid; for a regressor, return the output and a limit as two scores"
+        f"logit, {with_data}end the model in a sigmoid; for a regressor, pass --fails change:T or error:T"
     )

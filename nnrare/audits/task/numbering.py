@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from nnrare.audits.task.sample import NEAR_CHANCE, Cause, Sample, well_above
+from nnrare.networks import OutputReading
 
 # A longer list of new numbers would not be read.
 _MOVES_LISTED = 20
@@ -27,13 +28,12 @@ def _gain(sample: Sample, accuracy: float) -> str:
 
 
 def _lowest_wins(sample: Sample) -> Cause:
-    right = sample.lowest == sample.labels
-    text = f"the model's lowest score matches the labels: reading it so {_gain(sample, right.mean())}; "
+    right, is_reversed = sample.lowest == sample.labels, sample.network.reading is OutputReading.LOWEST
+    end, remedy = ("highest", "leave out --lowest-wins") if is_reversed else ("lowest", "pass --lowest-wins")
+    text = f"the model's {end} score matches the labels: reading it so {_gain(sample, right.mean())}; "
     if sample.network.classes == 2:
-        text += "either the two classes are swapped, so swap the labels, or the lowest score wins, so "
-    else:
-        text += "nnrare takes the highest, so "
-    return Cause(text + "wrap the model in a module that negates its scores", right)
+        text += f"either the two classes are swapped, so swap the labels, or the {end} score wins, so "
+    return Cause(text + remedy, right)
 
 
 def _shift(sample: Sample, step: int) -> Cause | None:

@@ -14,6 +14,7 @@ from torch import Tensor
 from nnrare.datasets.dataset import Dataset
 from nnrare.datasets.preprocessing import Normalization, flat_normalization
 from nnrare.networks import Network
+from nnrare.perturbations import InputSpace
 from nnrare.support.errors import InputError
 
 #: About half a second of one core, for the accuracy, and as much again for all the other normalisations.
@@ -82,7 +83,7 @@ class Sample:
 
 
 def draw_sample(
-    network: Network, dataset: Dataset, clip: tuple[float, float] | None, normalize: Normalization | None
+    network: Network, dataset: Dataset, space: InputSpace, normalize: Normalization | None
 ) -> Sample | None:
     """As many inputs as the model's cost allows; None if there is no usable one."""
     affordable = int(MULTIPLY_ADDS / (network.cost + _READING_COST * math.prod(dataset.shape)))
@@ -93,7 +94,7 @@ def draw_sample(
     if not inputs:
         return None
     given = torch.stack(list(inputs.values()))
-    x = given if clip is None else given.clamp(*clip)
+    x = space.clipped(given)
     mean, std = flat_normalization(normalize, dataset.shape)
 
     def answer(rows: Tensor) -> np.ndarray:

@@ -22,7 +22,7 @@ from nnrare.estimators.auto.measurements import (
     Measurement,
     ParticleRuns,
 )
-from nnrare.estimators.auto.rest import Finding, search_rest
+from nnrare.estimators.auto.rest import Finding, scan_draws, search_rest
 from nnrare.estimators.auto.verdict import is_sound
 from nnrare.estimators.base import Family
 from nnrare.estimators.big_jump import BigJump
@@ -36,8 +36,10 @@ from nnrare.sampling.langevin.climb import Climb, climb
 from nnrare.sampling.langevin.excursions import FEWEST_SWEEP_CHAINS
 from nnrare.sampling.levels import LevelPilot, pilot_levels
 from nnrare.sampling.particles import evenly
+from nnrare.sampling.proposals.cells import CellProposal
 from nnrare.sampling.proposals.jumps import Jumps
 from nnrare.search.averaged import DesignPoints, find_design_points
+from nnrare.search.cells import MOST_DIMENSIONS, failing_cells
 from nnrare.support.errors import NotApplicable
 
 #: Starts a run on the piece that has this cut, or gives None if that cannot reach it.
@@ -109,11 +111,13 @@ class MarginLeads:
         self.pilot: LevelPilot | None = None
 
     def first(self) -> Lead | None:
-        """The first that applies and is sound. In few dimensions subset simulation is sturdier, though dearer."""
+        """The first that applies and is sound. Where few draws decide, subset simulation is sturdier, though dearer."""
         problem = self._problem
         if problem.law.heavy_tailed:
             return self._by_jumps() or self._by_subset()
-        if problem.dim <= LOW_DIMENSION and self._run.remaining > tuning.CRUDE_DRAWS:
+        if problem.dim <= MOST_DIMENSIONS and (lead := self._by_grid()):
+            return lead
+        if (problem.dim <= LOW_DIMENSION or problem.decisive) and self._run.remaining > tuning.CRUDE_DRAWS:
             lead = self._by_subset()
             # Without a limit, only a sweep goes deeper than the floor.
             return lead if lead and (lead.levels is None or self._run.settings.limit) else self._by_sweep() or lead
@@ -132,6 +136,19 @@ class MarginLeads:
                 ]
                 return Lead("single jumps", self._everything, runs, others)
         return None
+
+    def _by_grid(self) -> Lead | None:
+        run, view = self._run, self._problem.in_normal_space
+        with run.share(tuning.FITTING_SHARE), run.at_most(tuning.CRUDE_DRAWS):
+            cells = failing_cells(view, min(scan_draws(view), run.remaining // 2), self._log_floor, run)
+        if cells is None:
+            return None
+        proposal = CellProposal(view, cells)
+        runs = ImportanceRuns("grid", proposal, self._everything, proposal.log_mass)
+        if runs.pilot.effective_size < tuning.PLAIN_HITS:
+            return None
+        others: list[Starter] = [partial(self._distorted, None), lambda _: self._subset(self._problem)]
+        return Lead("a grid", self._everything, runs, others)
 
     def _by_sweep(self) -> Lead | None:
         run = self._run

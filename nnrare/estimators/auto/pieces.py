@@ -25,7 +25,7 @@ from nnrare.estimators.auto.rest import Finding, Search, search_rest
 from nnrare.estimators.auto.rivals import OtherRivals
 from nnrare.estimators.auto.sums import confirmed_sum, refine, summed
 from nnrare.estimators.auto.verdict import added, exceeds, is_sound, raised
-from nnrare.sampling.distortions import DISTORTIONS
+from nnrare.sampling.distortions import distortions_for
 from nnrare.stats.normal import two_sided
 from nnrare.stats.weights import log_sum
 
@@ -96,7 +96,8 @@ def _fitted_first(part: Part, found: Finding, problem: Problem, error: float, ru
     distortions favour regions of which histograms can be fitted, and a proposal's cut holds no more than it should.
     """
     log_floor = found.path.log_probability + math.log(tuning.UNCONFIRMED)
-    for distortion in DISTORTIONS[DISTORTIONS.index(found.levels.distortion) + 1 :]:
+    distortions = distortions_for(problem)
+    for distortion in distortions[[each.name for each in distortions].index(found.levels.distortion.name) + 1 :]:
         with run.share(tuning.FITTING_SHARE):
             other = search_rest(found.region, log_floor, run, [distortion]).found
         if other is None or other.path.failures is None:

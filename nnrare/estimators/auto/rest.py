@@ -17,7 +17,7 @@ from nnrare.estimators.auto import tuning
 from nnrare.estimators.auto.cuts import Rest, ways_failed
 from nnrare.estimators.auto.scan import Scan, Sighting
 from nnrare.sampling.distorted import LENGTH, MOST_THINNING, MOVE_COST, DistortedLevels, LevelPath
-from nnrare.sampling.distortions import DISTORTIONS, INFLATED, Distortion
+from nnrare.sampling.distortions import Distortion, distortions_for
 from nnrare.sampling.particles import Particles
 from nnrare.stats.normal import two_sided
 
@@ -54,15 +54,15 @@ def minor_draws(problem: Problem) -> int:
     return max(int(tuning.OTHER_SCANS * scan_draws(problem)), tuning.SAMPLE // 2)
 
 
-def search_rest(rest: Rest, log_small: float, run: Run, distortions: Sequence[Distortion] = DISTORTIONS) -> Search:
+def search_rest(rest: Rest, log_small: float, run: Run, distortions: Sequence[Distortion] = ()) -> Search:
     """See whether the rest is under exp(log_small). The search ends at the first region that is not."""
     draws = scan_draws(rest.approach.problem)
     # A rough bound on the rest takes up more of a narrow interval, which the pieces then pay for.
     fewest = tuning.FEWEST_CHAINS * (2 if run.rtol < tuning.STAGES[1] and not run.settings.limit else 1)
     chains = max(draws // tuning.DRAWS_A_CHAIN, fewest, run.fewest_rows)
     log_bound, finished, rivals_followed = -math.inf, True, False
-    for distortion in distortions:
-        count = draws if distortion is INFLATED else minor_draws(rest.approach.problem)
+    for distortion in distortions or distortions_for(rest.approach.problem):
+        count = draws if distortion.is_main else minor_draws(rest.approach.problem)
         if run.remaining < MOVE_COST * count:
             return Search(log_bound, None, finished=False)
         for sighting in Scan(rest, distortion, count, tuning.MORE_CHAINS * chains, run).sightings():

@@ -108,7 +108,7 @@ def _crude_will_do(problem: Problem, run: Run, log_probability: float) -> bool:
 
 def _is_starved(problem: Problem, run: Run) -> bool:
     provable = run.settings.proof and isinstance(problem, ReluProblem)
-    can_sweep = problem.differentiable and not problem.law.heavy_tailed
+    can_sweep = problem.differentiable and not (problem.law.heavy_tailed or problem.law.discrete)
     return not provable and run.remaining < tuning.FEWEST_EVALUATIONS * (tuning.UNCONFIRMED if can_sweep else 1)
 
 

@@ -11,6 +11,7 @@ from nnrare.core import Estimate
 from nnrare.core.result import scientific
 from nnrare.stats.normal import two_sided
 from nnrare.stats.weights import log_sum, safe_log
+from nnrare.support.arrays import Array
 
 # These define `checked`: no gap of this many standard errors, and a 95% interval of the ratio within this factor.
 _SIGNIFICANT, _WIDEST_RATIO = 3.0, 2.0
@@ -72,8 +73,19 @@ def added(estimates: list[Estimate]) -> Estimate:
         log_probability=total,
         log_interval=(total + safe_log(1 - below), total + math.log1p(above)),
         classes=dict(classes.most_common()),
-        examples=replace(largest.examples, mean=np.sum(means, 0) if means else None),
+        examples=replace(largest.examples, mean=np.sum(means, 0) if means else None, sample=_pooled(estimates, shares)),
     )
+
+
+def _pooled(estimates: list[Estimate], shares: Array) -> Array | None:
+    """A sample of failures in which each estimate has its share."""
+    samples = [(each.examples.sample, share) for each, share in zip(estimates, shares, strict=True)]
+    parts = [
+        sample[np.linspace(0, len(sample) - 1, round(share * len(sample)), dtype=int)]
+        for sample, share in samples
+        if sample is not None
+    ]
+    return np.concatenate(parts) if any(map(len, parts)) else None
 
 
 def raised(estimate: Estimate, log_more: float) -> Estimate:

@@ -4,15 +4,18 @@ import copy
 import functools
 import hashlib
 import importlib
+import inspect
 import os
+import pickle
 import re
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from types import ModuleType
+from typing import Any, TypeGuard
 
 from torch import nn
 
@@ -69,6 +72,15 @@ def find(reference: CodeReference) -> object:
         raise InputError(f"{reference.module} has no '{reference.name}'; {_choices(module)}") from None
 
 
+def takes_nothing(found: object) -> TypeGuard[Callable[[], Any]]:
+    """Whether this can be called without arguments."""
+    try:
+        inspect.signature(found).bind()  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
 def source_files(reference: CodeReference) -> list[Path]:
     if reference.file:
         return [reference.file]
@@ -100,6 +112,27 @@ def running(reference: CodeReference) -> Iterator[None]:
         raise InputError(f"{reference} raised {type(error).__name__}: {cause(error)}; {remedy}") from error
     finally:
         sys.path.remove(folder)
+
+
+class UserFunction:
+    """A function from the user's code. On a worker, it finds the modules that lie beside its file."""
+
+    def __init__(self, function: Callable[..., Any], reference: CodeReference) -> None:
+        self.__wrapped__, self.reference = function, reference
+
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        return self.__wrapped__(*arguments, **options)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        import cloudpickle
+
+        reference = replace(self.reference, module=str(self.reference.file or self.reference.module))
+        return _unpickled, (cloudpickle.dumps(self.__wrapped__), reference)
+
+
+def _unpickled(function: bytes, reference: CodeReference) -> UserFunction:
+    with running(reference):
+        return UserFunction(pickle.loads(function), reference)
 
 
 def _import(reference: CodeReference) -> ModuleType:

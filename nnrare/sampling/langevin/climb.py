@@ -82,8 +82,8 @@ def climb(
         log_floor: the log of a probability that is small enough, so that a bound near it will do.
         wary: leave the doubtful rivals out, for a caller that follows them in another way.
     """
-    problem = problem.in_normal_space
-    if not problem.differentiable or run.remaining < _PLAIN_DRAWS + GRADIENT_COST * _USUAL_STEPS:
+    can_climb, problem = problem.differentiable and not problem.law.discrete, problem.in_normal_space
+    if not can_climb or run.remaining < _PLAIN_DRAWS + GRADIENT_COST * _USUAL_STEPS:
         return Climb(problem)
     if plain_margins is None or len(plain_margins) < _PLAIN_DRAWS / 2:
         plain_margins = run.margins(problem, run.stream.normal(_PLAIN_DRAWS, problem.dim))

@@ -59,6 +59,6 @@ def _prepared(job: Any) -> tuple[Any, int]:
         with _preparing, warnings.catch_warnings(action="ignore"):
             load, shape, plan, threads = pickle.loads(job.payload)
             with fixed_threads(threads):
-                network = prepare(load(), shape, plan.settings.device, plan.dtype)
+                network = prepare(load(), shape, plan.settings.device, plan.dtype, plan.criterion.reading)
             job.threads.prepared = partial(audit_inputs, network, plan), threads
     return job.threads.prepared

@@ -78,6 +78,7 @@ RESULT: dict[str, Any] = {
     **dict.fromkeys(("plain_bound", "rough_probability", "rest_bound"), (_PROBABILITY, None)),
     **dict.fromkeys(("log10_rough_probability", "log10_rest_bound"), _LOG10),
     "pieces": ([{"found_by": str, "method": str, "share": _SHARE, "classes": _shares}], None),
+    "failure": ({"stages": [{"noise": str, "change": str, "share": (_SHARE, None)}], "outcome": (str, None)}, None),
 }
 
 HEADER = {
@@ -94,7 +95,10 @@ HEADER = {
         "shape": [_count],
         "labelled": bool,
         "class_names": ([str], None),
+        "columns": ([str], None),
     },
+    "event": ({"spec": str, "fails_when": str, "has_classes": bool, "has_clean_input": bool}, None),
+    "definitions": (str, None),
     "settings": {"confidence": _PROBABILITY},
     "gate": (dict, None),
     "environment": dict,

@@ -14,15 +14,15 @@ from pathlib import Path
 from typing import NamedTuple
 
 import nnrare
-from benchmarks import budgets, exact
+from benchmarks import budgets, exact, sensors
 from benchmarks.common import print_table, print_verdicts, resume, use_one_thread
 from benchmarks.hard import trials as hard
 from benchmarks.networks import CALIBRATED, reference
 from benchmarks.scores import Trial, share, verdicts
 from nnrare.estimators import METHODS
 
-_SEEDS = {"exact": 200, "networks": 30, "methods": 200, "hard": 1000, "budgets": 20}
-_AUTO_RTOL = 0.1
+_SEEDS = {"exact": 200, "sensors": 50, "networks": 30, "methods": 200, "hard": 1000, "budgets": 20}
+_AUTO_RTOL, _SENSORS_RTOL = 0.1, 0.2
 # The other methods get a looser target and a small budget, since many of their runs are hopeless by design.
 _OTHERS = {"rtol": 0.3, "max_evaluations": 100_000}
 _NETWORKS = {str(audit): (audit, rtol) for audit, rtol in CALIBRATED.items()}
@@ -37,7 +37,7 @@ class Job(NamedTuple):
 def jobs(part: str, seeds: range) -> list[Job]:
     if part == "networks":
         return [Job(name, "auto", seed) for seed in seeds for name in _NETWORKS]
-    pairs = [(name, "auto") for name in exact.NAMES]
+    pairs = [(name, "auto") for name in (sensors if part == "sensors" else exact).NAMES]
     if part == "methods":
         others = [method for method in METHODS if method != "auto"]
         pairs = [(name, m) for m in others for name in (*exact.FOR_ALL_METHODS, *exact.SPECIALISTS.get(m, ()))]
@@ -51,6 +51,8 @@ def work(job: Job) -> list[object] | None:
             if job.case in _NETWORKS:
                 audit, rtol = _NETWORKS[job.case]
                 result = audit(rtol=rtol, seed=job.seed)
+            elif job.case in sensors.NAMES:
+                result = sensors.case(job.case)(rtol=_SENSORS_RTOL, seed=job.seed, device="cpu")
             else:
                 options = {"rtol": _AUTO_RTOL} if job.method == "auto" else _OTHERS
                 result = nnrare.estimate(exact.case(job.case).problem, method=job.method, seed=job.seed, **options)
@@ -68,7 +70,9 @@ def run(wanted: list[Job], out: Path, workers: int) -> dict[str, dict[str, list[
 
 
 def _truth(name: str) -> tuple[float, float]:
-    probability, error = reference(_NETWORKS[name][0]) if name in _NETWORKS else (exact.case(name).truth, 0.0)
+    if name not in _NETWORKS:
+        return math.log((sensors.case(name) if name in sensors.NAMES else exact.case(name)).truth), 0.0
+    probability, error = reference(_NETWORKS[name][0])
     return math.log(probability), error
 
 
@@ -109,7 +113,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=list(_SEEDS))
     parser.add_argument(
-        "--seeds", type=int, help="for each case (default: 200; networks: 30; budgets: 20; hard: 1,000)"
+        "--seeds", type=int, help="for each case (default: 200; sensors: 50; networks: 30; budgets: 20; hard: 1,000)"
     )
     parser.add_argument("--first", type=int, default=0, metavar="SEED", help="the first seed")
     parser.add_argument("--rtol", type=float, default=0.2, help="for the part hard")

@@ -19,7 +19,7 @@ def test_an_rtol_out_of_all_reach_ends_at_the_budget():
 
 @pytest.mark.parametrize("method", ["crude", "averaged", "subset", "auto"])
 def test_a_budget_that_ends_early_is_reported(method):
-    result = audit(plane(3.5), method=method, proof=False, rtol=0.005, max_evaluations=200_000)
+    result = audit(plane(3.5), method=method, proof=False, rtol=0.0005, max_evaluations=200_000)
     assert any("budget ended" in warning for warning in result.warnings)
 
 

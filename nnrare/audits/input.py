@@ -68,7 +68,8 @@ class AuditedInput:
             clean = CleanOutputs(outputs[0], right, network.floored)
         else:
             clean = CleanOutputs(outputs[0], highest, False, None if label is None else _checked_target(label))
-        self.label, self.prediction = (clean.label, highest) if criterion.has_classes else (None, None)
+        self.label = clean.label if criterion.has_classes else None
+        self.prediction = highest if criterion.has_classes else None
         self.event = criterion.event(clean)
         self.wrong = not bool((self.event.margins(outputs) < 0).all()) and criterion.has_clean_input
         self.nearest_failures: dict[object, tuple[Array | None, int]] = {}

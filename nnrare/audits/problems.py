@@ -24,8 +24,8 @@ from nnrare.support.arrays import Array, narrowed, to_array, to_tensor
 from nnrare.support.precision import half_step
 from nnrare.support.stream import Stream
 
-# A result describes its failures by this many of them.
-_SAMPLE_SIZE = 32
+# A result describes its failures by this many of them, beside plain draws that hold this many values, up to this count.
+_SAMPLE_SIZE, _USUAL_VALUES, _MOST_USUAL = 32, 2**17, 512
 # For its gradient, a stage keeps about this many values for each element.
 _KEPT_BY_A_STAGE = 4
 
@@ -100,6 +100,10 @@ class AuditProblem(Problem, ABC):
         """Whether a converted model agrees with its original on these draws."""
         return self.audited.network.is_faithful(self.audited.pipeline.normalized(self.noisy(x)))
 
+    @property
+    def _usual_draws(self) -> int:
+        return int(np.clip(_USUAL_VALUES // self.audited.network.features, _SAMPLE_SIZE, _MOST_USUAL))
+
     def _never_fails(self, low: Array | float, high: Array | float) -> bool:
         """Whether neuron bounds show that for offsets in this box."""
         assert self.audited.conditions is not None
@@ -135,12 +139,13 @@ class ChainProblem(AuditProblem):
         return pipeline.space.clipped(self._draws.steps(pipeline.x, draws, active)[-1])
 
     def changes(self, draws: Tensor, stream: Stream) -> list[Changes]:
-        pipeline, plain = self.audited.pipeline, self.law.draw(stream, len(draws), self.dim)
+        pipeline, plain = self.audited.pipeline, self.law.draw(stream, self._usual_draws, self.dim)
         steps = self._draws.steps(pipeline.x, torch.cat([draws, plain.to(draws)]))
         steps[-1] = pipeline.space.clipped(steps[-1])
+        offsets, count = (to_array(after - before) for before, after in itertools.pairwise(steps)), len(draws)
         return [
-            Changes(to_array(draws[:, columns]), *np.split(to_array(after - before), 2), pipeline.exact_x)
-            for columns, (before, after) in zip(self._draws.columns, itertools.pairwise(steps), strict=True)
+            Changes(to_array(draws[:, columns]), own[:count], own[count:], pipeline.exact_x)
+            for columns, own in zip(self._draws.columns, offsets, strict=True)
         ]
 
     def _perturbed(self, x: Tensor, draws: Tensor) -> Tensor:
@@ -179,7 +184,7 @@ class AdditiveProblem(AuditProblem):
         return x + (space.clipped(x) - x).detach() if space.clip and x.dtype == torch.float64 else x
 
     def changes(self, draws: Tensor, stream: Stream) -> list[Changes]:
-        offsets, usual = to_array(draws), to_array(self.unbounded.law.draw(stream, *draws.shape))
+        offsets, usual = to_array(draws), to_array(self.unbounded.law.draw(stream, self._usual_draws, draws.shape[1]))
         return [Changes(offsets, offsets, usual, self.audited.pipeline.exact_x)]
 
     def _perturbed(self, x: Tensor, draws: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ failure was seen, a normal tail stands in: there the change is 2 |log p| e over 
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ from nnrare.audits.problems import AuditProblem
 from nnrare.core import HUGE, Estimate, Problem, Run, work
 from nnrare.core.record import Scored
 from nnrare.core.run import finite
+from nnrare.core.settings import DEFAULT_RTOL
 from nnrare.stats.normal import normal_height
 from nnrare.support.arrays import Array, to_array, to_tensor
 from nnrare.support.devices import Batcher, joined
@@ -55,7 +57,7 @@ class _Rows(NamedTuple):
 
 
 class Replay:
-    """Make one before the method runs, and ask for its `doubts` after. Its evaluations are not charged to the run."""
+    """Make one before the method runs, and have the estimate `judged` after. Its evaluations are not charged to the run."""
 
     def __init__(self, problem: Problem, run: Run) -> None:
         self._problem, self._run = problem, run
@@ -93,15 +95,15 @@ class Replay:
             (self._alone(self._plain) != self._plain_margins).any()
         )
 
-    def doubts(self, estimate: Estimate) -> list[str]:
-        """Why this estimate cannot be signed off, if anything.
+    def judged(self, estimate: Estimate) -> Estimate:
+        """The estimate, with any doubt about it. One far narrower than was asked for is widened by its rounding.
 
         Raises:
             InputError: the scores depend on the batch.
             Unfaithful: the model's original should be audited instead.
         """
         if estimate.log_interval == (-math.inf, 0):  # it claims nothing
-            return []
+            return estimate
         small = _SMALL * float(np.clip(estimate.relative_half_width, np.finfo(float).eps, _WIDEST))
         log_probability = estimate.log_probability if estimate.hits else estimate.log_interval[1]
         depth = min(max(-log_probability, 0.5), _DEEPEST)
@@ -110,25 +112,26 @@ class Replay:
         failures = self._recorded(record.failures, self._rows)
         # Each doubt is a cause of the next, so the first says most.
         if fault := self._posed.law.tail_fault(math.log(small / self._posed.dim) - depth):
-            return [fault]
+            return estimate.doubted(fault)
         if np.isinf(self._posed.input_rounding(to_array(failures.x))).any():
-            return [f"some failing inputs are too large for {type_name(self._posed.dtype)}; rescale the inputs"]
+            kind = type_name(self._posed.dtype)
+            return estimate.doubted(f"some failing inputs are too large for {kind}; rescale the inputs")
         alone = self._alone(failures.x)
         errors = self._errors(failures.x, alone)
         if self._is_random or not (self._reduced or self._is_batch_free(failures, alone, errors)):
-            return []
+            return estimate
         doubt = self._coarse_inputs(failures, alone, depth, small)
-        if isinstance(
-            self._posed, AuditProblem
-        ):  # whose run may have used a reduced or folded network, or larger batches
+        # An audit's run may have used a reduced or folded network, or larger batches.
+        if isinstance(self._posed, AuditProblem):
             errors = np.maximum(errors, _gaps(failures.margins, alone))
-        if (
-            not doubt
-            and (effect := self._effect(failures, errors, lambda: self._plain_errors, depth, np.median)) > small
-        ):
+        effect = 0.0 if doubt else self._effect(failures, errors, lambda: self._plain_errors, depth, np.median)
+        if effect > max(small, _SMALL * min(self._run.rtol, DEFAULT_RTOL)):
             change = f"about {effect:.0%}" if effect < 1 else "a large factor"
             doubt = f"the margin: scored in exact arithmetic, the probability could differ by {change}"
-        return [f"rounding is not small beside {doubt}; {_remedy(self._posed)}"] if doubt else []
+        if doubt:
+            return estimate.doubted(f"rounding is not small beside {doubt}; {_remedy(self._posed)}")
+        (low, high), reach = estimate.log_interval, effect / _SMALL * (effect > small)
+        return replace(estimate, log_interval=(low - reach, high + reach))
 
     def _require_faithful(self, *recorded: Sequence[Scored]) -> None:
         if isinstance(self._posed, AuditProblem) and self._posed.audited.network.is_converted:

@@ -90,7 +90,7 @@ def _attempt(problem: Problem, estimator: Estimator, run: Run) -> Estimate:
         exhausted = run.exhausted
     if isinstance(problem, AuditProblem):
         estimate = described(estimate, problem, search, explanation, run)
-    estimate = estimate.doubted(*replay.doubts(estimate))
+    estimate = replay.judged(estimate)
     if run.nans:
         estimate = estimate.warned(f"{run.nans:,} evaluations gave NaN, and each counted as a failure")
     # Some methods stop a little short of their budget, at the last whole step that it pays for.

@@ -15,6 +15,7 @@ class Family(Enum):
     SPLITTING = "splitting by levels"
     TEMPERING = "tempering"
     DISTORTION = "splitting by the distortion of the noise"
+    INFLATION = "independent draws of inflated noise"
     ASCENT = "chains that climb away from failures"
 
 

@@ -67,7 +67,7 @@ class LaplaceSides:
     def tilted(self, tilts: Array, stream: Stream) -> TiltedDraws:
         def quantiles(u: Tensor, lower: Tensor, *sides: Tensor) -> Tensor:
             below = u < lower
-            rate, step, length, unit = (torch.where(below, *sides[place::4]) for place in range(4))
+            rate, step, length, unit = (sides[place].where(below, sides[place + 4]) for place in range(4))
             # The atom's share falls beyond the side's length, where the logarithm may have no value.
             depth = (u - lower).abs_().mul_(step).clamp_(min=-1).log1p_().div_(-rate)
             return depth.minimum(length).mul_(unit)

@@ -19,7 +19,7 @@ class Changes(NamedTuple):
 
     Attributes:
         draws, offsets: its draws [n, dim], and what it added to each element [n, elements].
-        usual: the offsets of as many plain draws.
+        usual: the offsets of some plain draws.
         x: the clean input [elements].
     """
 

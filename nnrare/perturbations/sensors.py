@@ -131,6 +131,6 @@ class Dead(_HitStage):
         shares, pixels = changes.draws.mean(0), changes.draws.shape[1]
         often = np.flatnonzero(shares > (1 + self.level) / 2)
         if pixels == space.size and 0 < len(often) <= MOST_NAMED:
-            return " and ".join(map(space.name, often)) + " dead"
+            return " and ".join(map(space.name, often.tolist())) + " dead"
         count, kind = np.median(changes.draws.sum(1)), "pixels" if space.image else "values"
         return f"{count:,.0f} dead {kind}, where {amount(self.level * pixels)} are usual"

@@ -1,5 +1,6 @@
 """Phrases for what a stage does in typical failures. Each is read off a few dozen of them."""
 
+import re
 from collections.abc import Callable
 
 import numpy as np
@@ -37,7 +38,8 @@ def unusual_elements(changes: Changes, space: InputSpace) -> str | None:
     if not len(unusual) or (space.image and not space.columns and len(unusual) > MOST_NAMED):
         return None
     phrases = [
-        f"{space.name(element)} "
+        re.sub(r"(?<=\d)$", " is", space.name(element))
+        + " "
         + both_ways(changes.offsets[:, element], lambda v: f"{amount(v)} too high", lambda v: f"{amount(-v)} too low")
         for element in unusual[:MOST_NAMED]
     ]
@@ -50,5 +52,5 @@ def elementwise(changes: Changes, space: InputSpace) -> str:
         return named
     if space.columns and not space.image:
         return "errors of the usual size in each column, which add up"
-    size, largest = np.sqrt(np.square(changes.offsets).mean()), np.median(np.abs(changes.offsets).max(1))
+    size, largest = np.sqrt(np.median(np.square(changes.offsets).mean(1))), np.median(np.abs(changes.offsets).max(1))
     return f"values off by {amount(size)} in root mean square, and by {amount(largest)} at most"

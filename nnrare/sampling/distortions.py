@@ -13,6 +13,8 @@ from nnrare.support.arrays import DeviceArray
 
 # About this many elements of a draw lie in the tails that are stretched.
 _TAIL_ELEMENTS = 4
+# A shift goes this far, in units of the way to known failures, and stretches the tails by this for each such unit.
+_PAST_THE_CENTRE, _STRETCH_ON_THE_WAY = 1.2, 1.5
 
 
 class Distortion(NamedTuple):
@@ -41,13 +43,22 @@ DEFLATED = Distortion("deflated noise", lambda u, amounts: u * (-amounts).exp(),
 DISTORTIONS = (INFLATED, STRETCHED, OFFSET, DEFLATED)
 
 
-def distortions_for(problem: Problem) -> tuple[Distortion, ...]:
-    """Where a few draws are decisive, those alone are inflated first: the energy of the others would hide them."""
-    if not problem.decisive:
-        return DISTORTIONS
-    chosen = DeviceArray(np.isin(np.arange(problem.dim), problem.decisive))
+def distortions_for(problem: Problem, centre: Tensor | None = None) -> tuple[Distortion, ...]:
+    """Those above, and any that the problem's decisive draws or the `centre` [dim] of known failures call for."""
+    first, on_the_way = [], []
+    if problem.decisive:
+        chosen = DeviceArray(np.isin(np.arange(problem.dim), problem.decisive))
 
-    def inflate(u: Tensor, amounts: Tensor) -> Tensor:
-        return u.addcmul(u, amounts.expm1() * chosen.like(u))
+        def inflate(u: Tensor, amounts: Tensor) -> Tensor:
+            return u.addcmul(u, amounts.expm1() * chosen.like(u))
 
-    return Distortion("inflated parameters", inflate, INFLATED.greatest, is_main=True), *DISTORTIONS
+        # The energy of the other draws would hide these.
+        first.append(Distortion("inflated parameters", inflate, INFLATED.greatest, is_main=True))
+    if centre is not None:
+
+        def shift(u: Tensor, amounts: Tensor) -> Tensor:
+            return _stretch_tails(u, _STRETCH_ON_THE_WAY * amounts).addcmul_(amounts, centre)
+
+        # A region that begins part of the way to known failures needs more inflation than they do.
+        on_the_way.append(Distortion("noise shifted towards other failures", shift, _PAST_THE_CENTRE))
+    return *first, INFLATED, STRETCHED, *on_the_way, OFFSET, DEFLATED

@@ -174,8 +174,8 @@ def pilot_levels(
     is_decisive = np.isin(np.arange(view.dim), problem.decisive if view.dim > LOW_DIMENSION else ())
     decisive = to_tensor(is_decisive, run.device) if is_decisive.any() else None
     leading = np.empty((0, view.dim)) if design_points is None else design_points.directions(~is_decisive)
-    moves = JUMPS if log_chances is not None else SWAPS if problem.heavy_tailed and view.dim > 1 else STEPS
-    moves = (*[Move.DECISIVE] * (decisive is not None), *[Move.REDRAW] * problem.law.discrete, *moves)
+    usual = JUMPS if log_chances is not None else SWAPS if problem.heavy_tailed and view.dim > 1 else STEPS
+    moves = (*[Move.DECISIVE] * (decisive is not None), *[Move.REDRAW] * problem.law.discrete, *usual)
     sized = (Move.STEP, Move.REDRAW, Move.DECISIVE)
 
     sizes: Mapping[Move, Tensor] = {move: to_tensor(_FIRST_STEP, run.device) for move in sized if move in moves}

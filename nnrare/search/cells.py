@@ -22,7 +22,7 @@ REACH, PARTS, DEPTH = 16.0, 4, 10
 # The cells that do not matter hold this share of the failures' probability in all.
 _LEFT_OUT = 1e-3
 # Doubts are cleared up until they hold under this many times the probability of the cells that surely fail.
-_DOUBTS = 2.0
+_DOUBTS = 10.0
 # A margin may rise within a cell by this many times its steepest change from one corner to the next.
 _RISE = 1.0
 
@@ -49,7 +49,7 @@ class Cells(NamedTuple):
 
 
 def failing_cells(problem: Problem, allowance: int, log_floor: float, run: Run) -> Cells | None:
-    """The cells that are not cleared, or None if none surely fails.
+    """The cells that are not cleared or are too light to matter, or None if none surely fails.
 
     Args:
         problem: in the normal space.
@@ -83,7 +83,7 @@ def failing_cells(problem: Problem, allowance: int, log_floor: float, run: Run) 
         cells = Cells(*map(np.concatenate, zip(cells.take(kept), parts, strict=True)))
         masses = np.concatenate([masses[kept], parts.masses])
         run.report("refining a grid", len(states))
-    return cells.take(states != _CLEARED) if (states == _FAILING).any() else None
+    return cells.take((states != _CLEARED) | ~matters) if (states == _FAILING).any() else None
 
 
 def _lattice(side: int, dim: int) -> Indices:

@@ -112,7 +112,7 @@ def clip_file(clip: Any) -> dict[str, str]:
 
 def defining_files(noises: Iterable[Chain], criterion: Criterion) -> dict[str, Path]:
     """The files that the noises and the event were read from, by role."""
-    files = dict.fromkeys(file for each in (*noises, criterion) for file in each.files)
+    files = dict.fromkeys([*(file for noise in noises for file in noise.files), *criterion.files])
     return {f"file {number} of the noise and the event": file for number, file in enumerate(files, 1)}
 
 

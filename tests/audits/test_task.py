@@ -115,7 +115,7 @@ def test_the_lowest_score_wins(rows):
     (x, y), model = mnist(), nnrare.load_model()
     found = doubt(Scores(lambda x: -model(x)), x[rows], y[rows])
     assert "lowest score" in found
-    assert "negates its scores" in found
+    assert "pass --lowest-wins" in found
 
 
 @pytest.mark.parametrize("count", [6, 300])

@@ -58,7 +58,7 @@ def test_a_hidden_region_is_found_and_measured(name, merged):
 
 
 def test_the_pieces_add_up_and_name_their_classes():
-    result = audit(Rivals(lambda x: [x[:, 0] - 5, step(x[:, 1] > 5.2)]), dim=3, rtol=0.1)
+    result = audit(Rivals(lambda x: [x[:, 0] - 5, step(x[:, 1] > 5.2)]), dim=4, rtol=0.1)
     truth = tail(5) + tail(5.2)
     assert_near(result, truth, status=["checked"], width=0.1)
     assert [(piece.found_by == "margins", list(piece.classes)) for piece in result.pieces] == [

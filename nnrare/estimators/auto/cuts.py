@@ -9,16 +9,26 @@ it lets in is not searched again, so it must hold no more than its measurement r
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from nnrare.core import HUGE, Problem, Run, View
 from nnrare.estimators.auto import tuning
+from nnrare.sampling.distortions import Distortion, distortions_for
 from nnrare.sampling.importance import weights_at
 from nnrare.sampling.proposals.base import Proposal
 from nnrare.support.arrays import to_tensor
+
+# Blurring ends at this correlation, where the most inflated draw is a plain one.
+_LEAST_KEPT = 1 / 12
+# A margin's last rise is from this share of the draw.
+_NEAR = 0.9
+# A cut lets in slopes this much steeper and flatter than its own, as logarithms. Clipping flattens inflated noise.
+_STEEPER, _FLATTER = 1.0, 6.0
 
 
 def ways_failed(margins: Tensor) -> Tensor:
@@ -43,31 +53,55 @@ class _Unrecorded(View):
 
 
 class Approach:
-    """How much of a margin's rise to failure is left when the failure is blurred.
+    """How the margins rise towards a failure, which tells one cause of failure from another.
 
-    A failure is moved part of the way towards one fixed plain draw, and towards its mirror image. A linear margin keeps
-    `BLUR` of its rise on average, and a margin that jumps at the boundary keeps none.
+    A failure is blurred: moved part of the way towards one fixed plain draw, and towards its mirror image, and further
+    while it still fails. A linear margin keeps `BLUR` of its rise on average, and one that jumps keeps none.
     """
 
     def __init__(self, problem: Problem, plain_margins: Tensor, run: Run) -> None:
         self.problem, self.branches, self.run = problem.in_normal_space, plain_margins.shape[1], run
-        self._unrecorded = _Unrecorded(self.problem, self.problem.law)
+        self.unrecorded = _Unrecorded(self.problem, self.problem.law)
         self._depths = (-plain_margins.median(0).values).clamp(min=1 / HUGE)
-        self._offset = math.sqrt(1 - tuning.BLUR**2) * run.stream.normal(1, problem.dim)
+        self._plain = run.stream.normal(1, problem.dim)
 
     def margins(self, z: Tensor) -> Tensor:
-        return self.run.margins(self._unrecorded, z)
+        return self.run.margins(self.unrecorded, z)
 
-    def of_branches(self, z: Tensor) -> Tensor:
-        """The shares [2, n, branches], for the draw and its mirror image."""
-        blurred = torch.cat([self._offset.add(z, alpha=tuning.BLUR), (-self._offset).add(z, alpha=tuning.BLUR)])
-        shares = 1 + self.margins(blurred).clamp(max=0) / self._depths
-        return shares.clamp(min=-HUGE).view(2, len(z), -1)
+    def of_branches(self, z: Tensor, failing: Tensor) -> Tensor:
+        """The shares of the rise that are kept, [2, n, branches], or 1 for a branch that is not `failing`."""
+        rows, waiting = torch.arange(2 * len(z), device=z.device), failing.repeat(2, 1)
+        shares, kept = torch.ones_like(waiting, dtype=z.dtype), tuning.BLUR
+        while len(rows) and kept > _LEAST_KEPT and self.run.remaining >= len(rows):
+            signs = torch.where(rows < len(z), 1.0, -1.0)[:, None] * math.sqrt(1 - kept**2)
+            margins = self.margins((signs * self._plain).add_(z[rows % len(z)], alpha=kept))
+            left = waiting[rows] & (margins < 0)
+            shares[rows] = (1 + margins / self._depths).clamp(min=-HUGE).where(left, shares[rows])
+            waiting[rows] &= ~left
+            rows, kept = waiting.any(1).nonzero()[:, 0], kept * tuning.BLUR
+        return shares.view(2, len(z), self.branches)
 
-    def __call__(self, z: Tensor, margins: Tensor) -> Tensor:
+    def __call__(self, z: Tensor, failing: Tensor) -> Tensor:
         """Both shares and their mean, [n, 3], each for the failing branch that has least."""
-        shares = self.of_branches(z)
-        return torch.cat([shares, shares.mean(0, keepdim=True)]).masked_fill(margins < 0, 1).amin(2).T
+        shares = self.of_branches(z, failing)
+        return torch.cat([shares, shares.mean(0, keepdim=True)]).amin(2).T
+
+    def log_slopes(self, z: Tensor, margins: Tensor, failing: Tensor) -> Tensor:
+        """Of the highest failing margin [n]: its last rise over its whole one, which is 1 for a linear margin."""
+        highest = margins.masked_fill(~failing, -math.inf).argmax(1, keepdim=True)
+        last, whole = ((margins - below).gather(1, highest) for below in (self.margins(_NEAR * z), self._centre))
+        return (last / whole / (1 - _NEAR)).abs().nan_to_num(0).clamp(1 / HUGE, HUGE).log()[:, 0]
+
+    @cached_property
+    def _centre(self) -> Tensor:
+        return self.margins(torch.zeros_like(self._plain))
+
+
+def _range(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """For values [n, ...] of a cut's own failures: the least that it lets in, their median, and the most."""
+    values, strays = values.sort(0).values, int(tuning.STRAYS * len(values))
+    low, median, high = values[strays], values[len(values) // 2], values[-1 - strays]
+    return low - tuning.SLACK * (median - low), median, high + tuning.SLACK * (high - median)
 
 
 @dataclass(frozen=True)
@@ -78,6 +112,8 @@ class Cut:
         needed: if given, one of these ways must fail.
         weights: a proposal, and the largest log weight.
         least_approach, usual_approach: [3], the least that it lets in, and the median of its own failures.
+        log_slopes: the range that it lets in, if its own margins rise smoothly.
+        centre: [dim], the mean of its own failures.
     """
 
     ways: Tensor
@@ -85,15 +121,27 @@ class Cut:
     weights: tuple[Proposal, float] | None = None
     least_approach: Tensor | None = None
     usual_approach: Tensor | None = None
+    log_slopes: tuple[float, float] | None = None
+    centre: Tensor | None = None
 
     @classmethod
-    def around(cls, z: Tensor, margins: Tensor, approach: Approach, needed: Tensor | None) -> "Cut":
-        """That of a particle method which found these failures."""
-        shares = approach(z, margins).sort(0).values
-        low, median = shares[int(tuning.STRAYS * len(z))], shares[len(z) // 2]
-        ways = ways_failed(margins)
+    def around(cls, z: Tensor, region: "Rest", levels: Tensor | None = None, chased: Sequence[int] = ()) -> "Cut":
+        """That of a particle method which found these failures, or states at which some margin reaches its level.
+
+        Args:
+            chased: the branches that had chains of their own, which it covers even if none of these fails in them.
+        """
+        approach, needed = region.approach, region.needed
+        margins = approach.run.margins(approach.problem, z)
+        beyond = margins - (0 if levels is None else levels)
+        ways, failing = ways_failed(beyond), beyond >= 0
+        least, usual, _ = _range(approach(z, failing))
+        low, median, high = map(float, _range(approach.log_slopes(z, margins, failing)))
+        slopes = min(low, median - _FLATTER), max(high, median + _STEEPER)
+        is_smooth = -_FLATTER < median < -math.log(1 - _NEAR) - _STEEPER
         followed = _fewest_ways(ways if needed is None else ways & needed)
-        return cls(ways.any(0), followed, least_approach=low - tuning.SLACK * (median - low), usual_approach=median)
+        followed[list(chased)] = True
+        return cls(ways.any(0) | followed, followed, None, least, usual, slopes if is_smooth else None, z.mean(0))
 
     @property
     def followed(self) -> Tensor:
@@ -109,18 +157,33 @@ class Cut:
         """The further test, of failures z [n, dim] in the normal space that it admits."""
         if self.weights:
             return to_tensor(weights_at(self.weights[0], z) - self.weights[1], z.device) <= 0
-        if self.least_approach is not None:
-            return (approach(z, margins) >= self.least_approach).all(1)
-        return torch.ones_like(z[:, 0], dtype=torch.bool)
+        if self.least_approach is None:
+            return torch.ones_like(z[:, 0], dtype=torch.bool)
+        passes = (approach(z, margins >= 0) >= self.least_approach).all(1)
+        if self.log_slopes and len(rows := passes.nonzero()[:, 0]):
+            slopes = approach.log_slopes(z[rows], margins[rows], margins[rows] >= 0)
+            passes[rows] = (self.log_slopes[0] <= slopes) & (slopes <= self.log_slopes[1])
+        return passes
 
 
 @dataclass(frozen=True)
 class Rest:
-    """The failures outside these cuts. If `needed` is given, only those that fail in one of those ways."""
+    """The failures outside these cuts.
+
+    Attributes:
+        needed: if given, only those that fail in one of these ways.
+        unfollowed: the ways to fail whose margins no search could follow.
+    """
 
     approach: Approach
     cuts: tuple[Cut, ...] = ()
     needed: Tensor | None = None
+    unfollowed: frozenset[int] = frozenset()
+
+    def distortions(self, wary: bool = False) -> tuple[Distortion, ...]:
+        """The way to the first piece is searched if `wary`, or if a cut is a particle method's, which may hide it."""
+        wary |= any(cut.least_approach is not None for cut in self.cuts)
+        return distortions_for(self.approach.problem, self.cuts[0].centre if self.cuts and wary else None)
 
     def without(self, cut: Cut) -> "Rest":
         return replace(self, cuts=(*self.cuts, cut), needed=None)

@@ -19,6 +19,7 @@ from nnrare.estimators.auto.measurements import (
     DescentRuns,
     Finished,
     ImportanceRuns,
+    InflatedRuns,
     Measurement,
     ParticleRuns,
 )
@@ -61,6 +62,7 @@ class Lead:
         others: runs of other families, in the order in which to try them.
         levels: [branches], at most 0, if the runs measure the nearer event that some margin reaches its level.
         log_rough: a guess at the event's own log probability, for when there are levels.
+        chased: the branches that its runs give chains of their own.
         seen: for a piece after the first, what the search for it saw.
     """
 
@@ -71,6 +73,7 @@ class Lead:
     design_points: DesignPoints | None = None
     levels: Tensor | None = None
     log_rough: float | None = None
+    chased: tuple[int, ...] = ()
     seen: Seen | None = None
 
 
@@ -140,14 +143,19 @@ class MarginLeads:
     def _by_grid(self) -> Lead | None:
         run, view = self._run, self._problem.in_normal_space
         with run.share(tuning.FITTING_SHARE), run.at_most(tuning.CRUDE_DRAWS):
-            cells = failing_cells(view, min(scan_draws(view), run.remaining // 2), self._log_floor, run)
+            allowance = min(scan_draws(view), run.remaining // 2)
+            cells = failing_cells(self._everything.approach.unrecorded, allowance, self._log_floor, run)
         if cells is None:
             return None
         proposal = CellProposal(view, cells)
         runs = ImportanceRuns("grid", proposal, self._everything, proposal.log_mass)
         if runs.pilot.effective_size < tuning.PLAIN_HITS:
             return None
-        others: list[Starter] = [partial(self._distorted, None), lambda _: self._subset(self._problem)]
+        others: list[Starter] = [
+            lambda _: InflatedRuns(view, runs.pilot.log_mean, run),
+            lambda _: self._subset(self._problem),
+            partial(self._distorted, None),
+        ]
         return Lead("a grid", self._everything, runs, others)
 
     def _by_sweep(self) -> Lead | None:
@@ -177,7 +185,7 @@ class MarginLeads:
             lambda _: self._subset(problem),
             partial(self._distorted, start.levels),
         ]
-        return Lead("margins", self._everything, runs, others, levels=start.levels, log_rough=start.log_rough)
+        return Lead("margins", self._everything, runs, others, None, start.levels, start.log_rough, start.chased)
 
     def _is_poor(self, runs: Measurement) -> bool:
         """Whether a sweep fails its diagnostics, or would cost more than subset simulation, as on a sigmoid network."""

@@ -2,25 +2,28 @@
 
 import math
 from dataclasses import replace
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 from torch import Tensor
 
-from nnrare.core import Estimate
+from nnrare.core import Estimate, Problem, Run
 from nnrare.estimators.auto import tuning
 from nnrare.estimators.auto.cuts import Cut, Rest, ways_failed
-from nnrare.estimators.auto.verdict import raised
+from nnrare.estimators.auto.verdict import is_sound, raised
 from nnrare.estimators.base import Family
 from nnrare.sampling.distorted import LevelPath
 from nnrare.sampling.distorted_runs import Ascents, Descents
 from nnrare.sampling.failures import FailureSummary
+from nnrare.sampling.importance import sampler
 from nnrare.sampling.intervals.averaging import PILOT_SAMPLES, average, averaged, collect, meets, samples_needed
 from nnrare.sampling.intervals.counting import Hits, failures_among
 from nnrare.sampling.particles import Particles, Population, log_indicator
 from nnrare.sampling.populations import ParticleSampler, Populations
 from nnrare.sampling.proposals.base import Proposal
-from nnrare.stats.normal import two_sided
+from nnrare.sampling.proposals.gaussian_mixture import GaussianProposal
+from nnrare.stats.normal import normal_height, two_sided
+from nnrare.stats.spiked import SpikedGaussian
 from nnrare.stats.weights import Weights, safe_log
 from nnrare.support.arrays import Array
 
@@ -39,6 +42,11 @@ class Measurement(Protocol):
     def reach(self, error: float) -> None: ...
 
     def estimate(self) -> Estimate: ...
+
+
+@runtime_checkable
+class Repeatable(Protocol):
+    """Every measurement that can be a piece's main one."""
 
     def afresh(self) -> Estimate:
         """A new run of the size that `samples` asks for."""
@@ -127,15 +135,46 @@ class ImportanceRuns:
         return log_weights
 
 
+class InflatedRuns:
+    """Draws of the noise times one factor. In a few dimensions they go everywhere, with no search to mislead them."""
+
+    family, failures, name = Family.INFLATION, None, "inflated"
+
+    def __init__(self, view: Problem, log_probability: float, run: Run) -> None:
+        """`log_probability` only sets the factor, which puts a typical draw as far out as such a half-space."""
+        variance = max(normal_height(min(log_probability, -1)) ** 2 / view.dim, 1)
+        law = SpikedGaussian(np.zeros(view.dim), np.eye(view.dim), np.full(view.dim, variance))
+        self._sample, self._run = sampler(GaussianProposal(view, law, run.device), run), run
+        self._weights = collect(self._sample, run, PILOT_SAMPLES)
+
+    def price(self, error: float) -> float:
+        variance = self._weights.relative_variance if self._weights.hits else math.inf
+        return max(samples_needed(variance, error) - self._weights.count, 0)
+
+    def reach(self, error: float) -> None:
+        if (weights := self._weights).hits:
+            variance = weights.relative_variance
+            average(self.name, self._sample, self._run, relative_variance=variance, error=error, weights=weights)
+
+    def estimate(self) -> Estimate:
+        return averaged(self.name, self._weights, self._run)
+
+
 class ParticleRuns(Populations):
     """A particle method, with a price."""
 
-    def __init__(self, name: str, family: Family, sampler: ParticleSampler) -> None:
-        super().__init__(name, sampler)
+    def __init__(self, name: str, family: Family, particles: ParticleSampler) -> None:
+        super().__init__(name, particles)
         self.family = family
 
     def price(self, error: float) -> float:
         return self.lacking(error) * self.sampler.cost
+
+    @property
+    def has_stumbled(self) -> bool:
+        """Whether a few lineages carry it long after they should have ceased to: they met another region by chance."""
+        is_long = self.weights.relative_variance > tuning.OVERRUN * self.sampler.relative_variance
+        return is_long and not is_sound(self.estimate())
 
     def count_pilot(self, size: int, failures: Particles, log_probability: float) -> None:
         """Take a pilot run as a first population. Choosing its own levels biased it by about 1 / chains."""
@@ -149,8 +188,8 @@ class DescentRuns(ParticleRuns):
     Its few lineages would say only that the error is large, and a small piece is not worth more.
     """
 
-    def __init__(self, sampler: Descents, first: LevelPath, size: int) -> None:
-        super().__init__("distortion", Family.DISTORTION, sampler)
+    def __init__(self, descents: Descents, first: LevelPath, size: int) -> None:
+        super().__init__("distortion", Family.DISTORTION, descents)
         assert first.failures is not None
         self.count_pilot(size, first.failures, first.log_probability)
         self._first_size, self._first_error = size, tuning.DOUBT * math.sqrt(first.variance)
@@ -170,9 +209,6 @@ class AscentRuns(Ascents):
     """They only ever give a second opinion."""
 
     family = Family.ASCENT
-
-    def afresh(self) -> Estimate:
-        raise NotImplementedError
 
 
 class Finished:

@@ -10,7 +10,7 @@ from nnrare.core import Estimate, Problem, Run
 from nnrare.estimators.auto import tuning
 from nnrare.estimators.auto.cuts import Cut, Rest
 from nnrare.estimators.auto.leads import Lead, Starter
-from nnrare.estimators.auto.measurements import ImportanceRuns, Measurement
+from nnrare.estimators.auto.measurements import ImportanceRuns, Measurement, ParticleRuns
 from nnrare.estimators.auto.proposals import Offer, best_offer
 from nnrare.estimators.auto.verdict import is_sound
 from nnrare.sampling.distorted import MOVE_COST
@@ -63,22 +63,23 @@ class Part:
 
 
 def take_up(lead: Lead, problem: Problem, error: float, run: Run, thorough: bool = True) -> Part | None:
-    """The part that a lead becomes, to be measured to about this error; None if it has no failure to show.
+    """The part that a lead becomes, to be measured to about this error; None if its run has nothing to show.
 
     Args:
         thorough: whether to spend evaluations on fitting a proposal.
     """
-    runs, approach, is_bound = lead.runs, lead.region.approach, _first_look(lead, run)
+    runs, is_bound = lead.runs, _first_look(lead, run)
     if isinstance(runs, ImportanceRuns):
         return Part(lead, runs, lead.others, runs.cut, is_bound)
+    if isinstance(runs, ParticleRuns) and runs.has_stumbled and run.remaining > run.evaluations:
+        return None
     failures, log_probability = lead.seen or (runs.failures, runs.estimate().log_probability)
     if failures is None:
         return None
     if run.remaining < tuning.SAMPLE:  # the rest will not be searched, so any cut will do
         return Part(lead, runs, [], Cut(failures.new_ones(1, dtype=torch.bool)), is_bound)
     z = evenly(failures, min(math.ceil(tuning.MINOR_SHARE * run.remaining / MOVE_COST), tuning.SAMPLE))
-    margins = run.margins(approach.problem, z) - (0 if lead.levels is None else lead.levels)
-    seconds, around = lead.others, Cut.around(z, margins, approach, lead.region.needed)
+    seconds, around = lead.others, Cut.around(z, lead.region, lead.levels, lead.chased)
     if not is_bound and (offer := best_offer(lead, failures, log_probability, problem, error, run, thorough)):
         weighted = ImportanceRuns(offer.name, offer.proposal, lead.region, offer.log_largest, around)
         if _replaces(weighted, offer, lead, error, run):

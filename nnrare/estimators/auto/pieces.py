@@ -23,9 +23,8 @@ from nnrare.estimators.auto.measurements import ImportanceRuns
 from nnrare.estimators.auto.parts import Part, take_up
 from nnrare.estimators.auto.rest import Finding, Search, search_rest
 from nnrare.estimators.auto.rivals import OtherRivals
-from nnrare.estimators.auto.sums import confirmed_sum, refine, summed
+from nnrare.estimators.auto.sums import confirmed_sum, refine, refined_further, summed
 from nnrare.estimators.auto.verdict import added, exceeds, is_sound, raised
-from nnrare.sampling.distortions import distortions_for
 from nnrare.stats.normal import two_sided
 from nnrare.stats.weights import log_sum
 
@@ -78,11 +77,13 @@ def _find(problem: Problem, rivals: OtherRivals, lead: Lead | None, rest: Rest, 
             run.report_estimate(added([each.main.estimate() for each in parts]))
         elif search.found:
             return parts, search
+        elif lead:
+            rivals.follow_each()
         with run.share(tuning.MAJOR_SHARE + (1 - tuning.MAJOR_SHARE) * all(part.is_bound for part in parts) / 2):
             if len(parts) < tuning.MOST_PIECES and (lead := rivals.next_lead(rest, _log_small(parts, run))):
                 search = Search(-math.inf, None, finished=False)
                 continue
-            search = search_rest(rest, _log_small(parts, run), run)
+            search = search_rest(replace(rest, unfollowed=rivals.unfollowed), _log_small(parts, run), run)
         search = search._replace(log_bound=max(search.log_bound, rivals.log_left))
         if search.found is None or search.found.path.failures is None or len(parts) == tuning.MOST_PIECES:
             return parts, search
@@ -96,7 +97,7 @@ def _fitted_first(part: Part, found: Finding, problem: Problem, error: float, ru
     distortions favour regions of which histograms can be fitted, and a proposal's cut holds no more than it should.
     """
     log_floor = found.path.log_probability + math.log(tuning.UNCONFIRMED)
-    distortions = distortions_for(problem)
+    distortions = found.region.distortions(wary=True)
     for distortion in distortions[[each.name for each in distortions].index(found.levels.distortion.name) + 1 :]:
         with run.share(tuning.FITTING_SHARE):
             other = search_rest(found.region, log_floor, run, [distortion]).found
@@ -123,10 +124,12 @@ def _measure(parts: list[Part], search: Search, run: Run) -> Estimate:
 
     log_extra = log_sum(np.array([search.log_bound, bound.log_interval[1] if bound else -math.inf]))
     signable = search.finished and not search.found
-    reserve = min((1 - tuning.MAJOR_SHARE) * run.remaining, run.evaluations) if signable else 0
-    with run.at_most(run.remaining - reserve):
+    # A sign-off is worth more than a narrower interval, which gets what the second opinions leave.
+    with run.share(tuning.MAJOR_SHARE if signable and not run.settings.samples else 1):
         refine(measured, log_extra, run)
     total = confirmed_sum(measured, run) if signable else summed(measured)
+    if signable and is_sound(total) and not run.settings.samples:
+        total = refined_further(total, measured, log_extra, run)
     if bound is None:
         return total
     status = max(total.status, bound.status, key=_STATUSES.index)

@@ -1,7 +1,7 @@
 """Fit proposals to half of a piece's failures, and choose among them by the other half, which costs no evaluation."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from nnrare.core import Problem, Run
 from nnrare.estimators.auto import tuning
+from nnrare.estimators.auto.cuts import Rest
 from nnrare.estimators.auto.leads import Lead
 from nnrare.estimators.shift import AveragedShift
 from nnrare.sampling.distorted_runs import more_states
@@ -102,19 +103,28 @@ def best_offer(
             space = view if lead.region.cuts else problem
             points = None if lead.region.cuts else lead.design_points or find_design_points(problem, run)
             tilted = list(_searched(space, points, z.chunk(2)[0], log_probability, run))
-    offer, spent, gain = best(z), tuning.SIGN_OFF_EVALUATIONS, math.inf
-    # Chains in the region itself give more failures to fit to, far more cheaply than a further descent. Twice the
-    # failures halve a fit's noise, so about as much is left to gain as the last round gained.
-    # A piece that the margins led to is mostly too rough for any fit, so it gets them only if it would be very dear.
-    is_worth_more = lead.seen is not None or tuning.OVERRUN * spent < allowance
-    while is_worth_more and spent < allowance and not (offer.is_whole and offer.samples < 2 * spent):
+    # A piece that the margins led to is mostly too rough for any fit, so it gets more failures only if it is very dear.
+    is_worth_more = lead.seen is not None or allowance > tuning.OVERRUN * tuning.SIGN_OFF_EVALUATIONS
+    offer = _with_more_failures(best, z, lead.region, allowance * is_worth_more, run)
+    worth = min(without + tuning.SIGN_OFF_EVALUATIONS, run.remaining * tuning.MAJOR_SHARE)
+    return offer if offer.samples < worth and 1 - offer.served < max(error, tuning.UNCONFIRMED) else None
+
+
+def _with_more_failures(best: Callable[[Tensor], Offer], z: Tensor, region: Rest, allowance: float, run: Run) -> Offer:
+    """Chains in the region itself give more failures to fit to, far more cheaply than a further descent.
+
+    Twice the failures halve a fit's noise, so about as much is left to gain as the last round gained. The second round
+    is a fair part of the allowance, since chains that have not yet mixed gain nothing.
+    """
+    offer, spent, gain = best(z), float(tuning.SIGN_OFF_EVALUATIONS), math.inf
+    while spent < allowance and not (offer.is_whole and offer.samples < 2 * spent):
         if offer.log_visits - 2 * gain > math.log(tuning.VISITS[1]):
             break
         with run.at_most(spent):
-            z = more_states(lead.region, z, run)
-        offer, gain, spent = (better := best(z)), offer.log_visits - better.log_visits, 2 * spent
-    worth = min(without + tuning.SIGN_OFF_EVALUATIONS, run.remaining * tuning.MAJOR_SHARE)
-    return offer if offer.samples < worth and 1 - offer.served < max(error, tuning.UNCONFIRMED) else None
+            z = more_states(region, z, run)
+        better, longer = best(z), max(2 * spent, allowance / tuning.OVERRUN)
+        offer, gain, spent = better, math.inf if longer > 2 * spent else offer.log_visits - better.log_visits, longer
+    return offer
 
 
 def _fitted(view: Problem, failures: Tensor, run: Run) -> Iterator[Named]:

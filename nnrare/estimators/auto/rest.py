@@ -17,7 +17,7 @@ from nnrare.estimators.auto import tuning
 from nnrare.estimators.auto.cuts import Rest, ways_failed
 from nnrare.estimators.auto.scan import Scan, Sighting
 from nnrare.sampling.distorted import LENGTH, MOST_THINNING, MOVE_COST, DistortedLevels, LevelPath
-from nnrare.sampling.distortions import Distortion, distortions_for
+from nnrare.sampling.distortions import Distortion
 from nnrare.sampling.particles import Particles
 from nnrare.stats.normal import two_sided
 
@@ -61,7 +61,7 @@ def search_rest(rest: Rest, log_small: float, run: Run, distortions: Sequence[Di
     fewest = tuning.FEWEST_CHAINS * (2 if run.rtol < tuning.STAGES[1] and not run.settings.limit else 1)
     chains = max(draws // tuning.DRAWS_A_CHAIN, fewest, run.fewest_rows)
     log_bound, finished, rivals_followed = -math.inf, True, False
-    for distortion in distortions or distortions_for(rest.approach.problem):
+    for distortion in distortions or rest.distortions():
         count = draws if distortion.is_main else minor_draws(rest.approach.problem)
         if run.remaining < MOVE_COST * count:
             return Search(log_bound, None, finished=False)
@@ -106,8 +106,9 @@ def _followed(sighting: Sighting, chains: int, log_small: float, run: Run) -> Fi
         return first
     fresh, log_each = levels.first_states(first.path.levels[0], 2 * count)
     if not fresh.size:
-        # A sliver of a fringe, which one draw hit by luck, is beyond what any scan can be expected to see.
-        is_luck = not sighting.is_abrupt and not run.exhausted
-        return first._replace(path=LevelPath([], -math.inf, 0.0), log_bound=-math.inf) if is_luck else first
+        # A sliver that one draw hit by luck is beyond what a scan can be expected to see, so a guess must do for it.
+        guess = first.path.log_probability
+        is_small = guess <= log_small and not run.exhausted
+        return first._replace(path=LevelPath([], guess, 0.0), log_bound=guess) if is_small else first
     second = descend(fresh, log_each, 2 * count, MOST_THINNING)
     return first if second.path.cut_short else second

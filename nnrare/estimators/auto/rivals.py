@@ -28,12 +28,18 @@ def _alone(problem: Problem, branches: Tensor) -> Problem:
 
 
 class OtherRivals:
-    """`log_left` is a bound on those that have been reached and found to be small."""
+    """`log_left` is a bound on those that have been reached and found to be small. The `unfollowed` led nowhere."""
 
     def __init__(self, problem: Problem, plain_margins: Tensor, climb: Climb | None, run: Run) -> None:
         self._problem, self._plain, self._climb, self._run = problem, plain_margins, climb, run
         self._waiting: list[list[int]] | None = None
         self.log_left = -math.inf
+        self.unfollowed = frozenset((~(plain_margins.std(0) > 0)).nonzero()[:, 0].tolist())
+
+    def follow_each(self) -> None:
+        """After a run on all the rivals at once has come to nothing. With a lone one, that would only repeat it."""
+        if self._waiting is None:
+            self._climb, self._waiting = None, None if self._plain.shape[1] > 1 else []
 
     def next_lead(self, rest: Rest, log_small: float) -> Lead | None:
         """That of the next one that is not small."""
@@ -54,6 +60,7 @@ class OtherRivals:
         alone, region = _alone(self._problem, needed[:-1]), replace(rest, needed=needed)
         log_floor, chains = log_small + math.log(tuning.BELOW_LIMIT), tuning.MORE_CHAINS * tuning.FEWEST_CHAINS
         pilot = pilot_levels(alone, run, log_floor=log_floor, chains=chains, patience=2)
+        self.unfollowed |= frozenset(rivals if pilot.stalled else ())
         if pilot.failures is None or run.remaining < MOVE_COST * len(pilot.failures):
             return None
         # It may mostly fail beside another rival, and so lie in that one's piece.

@@ -1,6 +1,5 @@
 """Draws under rising amounts of one distortion, and those of them that land in the rest."""
 
-import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -44,7 +43,7 @@ class Scan:
 
     Attributes:
         hits: up to `most` that land in the rest, at the lowest amounts.
-        abrupt_hits: the same for each of a few ways to fail that no piece has, and whose margins jump to failure.
+        abrupt_hits: the same for each of a few ways to fail that no piece has, and whose margins lead no search to it.
     """
 
     def __init__(self, rest: Rest, distortion: Distortion, count: int, most: int, run: Run) -> None:
@@ -75,16 +74,19 @@ class Scan:
         if ways[:, list(self.abrupt_hits)].any(1).all():
             return
         # Abrupt failures of a rival that a piece has would be lost among that piece's own fringe.
-        known = self.hits.take(ways[:, sorted(rest.measured_ways())].any(1))
-        if len(known.u) and (is_abrupt := self._approaches(known) < rest.abrupt).any():
-            yield Sighting(rest, self.distortion, known.take(is_abrupt), log_each, is_abrupt=True)
-            if len(known.u) == len(self.hits.u) and is_abrupt.all():
-                return
-        is_jump = bool((self._approaches(self.hits.take(slice(tuning.EXEMPLARS))) < rest.abrupt).all())
-        yield Sighting(rest, self.distortion, self.hits, log_each, is_jump)
+        is_known = ways[:, sorted(rest.measured_ways())].any(1)
+        is_abrupt = torch.zeros_like(is_known)
+        is_abrupt[is_known] = self._approaches(self.hits.take(is_known)) < rest.abrupt
+        if is_abrupt.any():
+            yield Sighting(rest, self.distortion, self.hits.take(is_abrupt), log_each, is_abrupt=True)
+        if len((others := self.hits.take(~is_abrupt)).u):
+            is_jump = (
+                not is_known.any() and (self._approaches(others.take(slice(tuning.EXEMPLARS))) < rest.abrupt).all()
+            )
+            yield Sighting(rest, self.distortion, others, log_each, bool(is_jump))
 
     def _approaches(self, hits: Scanned) -> Tensor:
-        return self.rest.approach(hits.distorted(self.distortion), hits.margins)[:, 2]
+        return self.rest.approach(hits.distorted(self.distortion), hits.margins >= 0)[:, 2]
 
     def _draw(self, first: int, size: int, run: Run) -> Scanned:
         amounts = torch.arange(first + 1, first + size + 1, device=run.device, dtype=torch.float32) / self.density
@@ -96,9 +98,12 @@ class Scan:
         # Each way to fail is judged by the first draw that fails in it.
         if self.rest.needed is None and (new := sorted(set(ways.any(0).nonzero()[:, 0].tolist()) - self._judged)):
             firsts, places = ways[:, new].byte().argmax(0).unique(return_inverse=True)
-            shares = self.rest.approach.of_branches(failures.take(firsts).distorted(self.distortion)).amin(0)
+            first, asked = failures.take(firsts), torch.zeros_like(ways[: len(firsts)])
+            asked[places, new] = True
+            shares = self.rest.approach.of_branches(first.distorted(self.distortion), asked[:, :-1]).amin(0)
             is_abrupt = (torch.nn.functional.pad(shares, (0, 1))[places, new] < self.rest.abrupt).tolist()
-            abrupt = list(itertools.compress(new, is_abrupt))[: tuning.EXEMPLARS - len(self.abrupt_hits)]
+            abrupt = [way for way, jumps in zip(new, is_abrupt, strict=True) if jumps or way in self.rest.unfollowed]
+            del abrupt[tuning.EXEMPLARS - len(self.abrupt_hits) :]
             self.abrupt_hits |= dict.fromkeys(abrupt, failures.take(slice(0)))
             self._judged.update(new)
         self.hits = self._extended(self.hits, failures)

@@ -9,8 +9,9 @@ from scipy.special import softmax
 from nnrare.core import HUGE, Estimate, Piece, Run
 from nnrare.estimators.auto import tuning
 from nnrare.estimators.auto.confirmation import second_opinion
+from nnrare.estimators.auto.measurements import Repeatable
 from nnrare.estimators.auto.parts import Part
-from nnrare.estimators.auto.verdict import added, disagreement, is_sound, raised
+from nnrare.estimators.auto.verdict import added, disagreement, exceeds, is_sound, raised
 from nnrare.stats.normal import two_sided
 
 
@@ -39,6 +40,19 @@ def confirmed_sum(parts: list[Part], run: Run) -> Estimate:
     return replace(total, status="checked", confirmation=added(seconds)) if is_sound(total) else total
 
 
+def refined_further(total: Estimate, parts: list[Part], log_extra: float, run: Run) -> Estimate:
+    """With the rest of the budget, if it is short of `rtol`. Its second opinion must still agree."""
+    if raised(total, log_extra).relative_half_width <= run.rtol or run.exhausted:
+        return total
+    refine(parts, log_extra, run)
+    further, second = summed(parts), total.confirmation
+    if not is_sound(further):
+        return further
+    if second and (exceeds(further, second) or exceeds(second, further)):
+        return disagreement(further, second)
+    return replace(further, status=total.status, confirmation=second, warnings=total.warnings)
+
+
 def _minor(estimates: list[Estimate]) -> list[bool]:
     """Which pieces are too small to matter. One whose diagnostics fail is judged by its upper end."""
     shares = softmax([max(e.log_probability if is_sound(e) else e.log_interval[1], -HUGE) for e in estimates])
@@ -65,7 +79,9 @@ def summed(parts: list[Part]) -> Estimate:
 def refine(parts: list[Part], log_extra: float, run: Run) -> None:
     """Take the sum to `rtol`, less what the upper end must allow for."""
     if run.settings.samples:
-        max(parts, key=lambda part: part.main.estimate().log_probability).main.afresh()
+        largest = max((part.main for part in parts), key=lambda main: main.estimate().log_probability)
+        assert isinstance(largest, Repeatable)
+        largest.afresh()
         return
     for again in (False, True):  # the shares are rough at first
         estimates = [part.estimate() for part in parts]

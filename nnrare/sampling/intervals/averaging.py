@@ -140,5 +140,5 @@ def averaged(method: str, weights: Weights, run: Run) -> Estimate:
 
 
 def _half_width(weights: Weights, run: Run) -> float:
-    # Equal values do not prove a variance of 0: a share of about 3/n may behave otherwise, unseen.
-    return max(two_sided(run.confidence) * weights.relative_error, 3 / max(weights.count, 1))
+    # Where nearly all values are equal, the few others say little of the variance: about three more may have been due.
+    return two_sided(run.confidence) * weights.relative_error + 3 / max(weights.count, 1)

@@ -51,6 +51,7 @@ class Climb:
         levels: [branches], at most 0, if it stopped at the floor. The event that the runs then estimate is that some
             branch's margin is at its level or above, which holds every failure.
         pace: the seconds that a gradient took, which matter only under a time limit.
+        chased: the branches that are groups of their own among those.
         doubtful: the branches that it could not follow well enough to dismiss.
     """
 
@@ -61,6 +62,7 @@ class Climb:
     levels: Tensor | None = None
     pace: float = 0.0
     doubtful: frozenset[int] = frozenset()
+    chased: tuple[int, ...] = ()
 
     @property
     def reached(self) -> bool:
@@ -111,7 +113,9 @@ def climb(
     slopes = [Slope(by * depth, by**2 * variance) for (depth, variance), by in zip(slopes, stretches, strict=True)]
     heights = Heights(Rivals(problem, run, rivals.members[kept], rivals.scales), units, levels)
     doubtful = frozenset(np.flatnonzero(rivals.members[doubted].any(0)).tolist())
-    return Climb(problem, log_rough, heights, tuple(slopes), heights.levels if levels.any() else None, pace, doubtful)
+    chased = tuple(int(members.argmax()) for members in rivals.members[kept] if members.sum() == 1)
+    nearer = heights.levels if levels.any() else None
+    return Climb(problem, log_rough, heights, tuple(slopes), nearer, pace, doubtful, chased)
 
 
 def _stretch(slope: Slope, nearest: Slope) -> float:

@@ -21,7 +21,9 @@ class CellProposal:
         low, high = cells.bounds
         # No cell has points on both sides of 0.
         self._signs, self._tails = np.sign(low + high), ndtr(-np.abs([low, high]))
-        self._keys = {depth: _keys(cells.places[cells.depths == depth], depth) for depth in set(cells.depths.tolist())}
+        self._keys = {
+            depth: np.sort(_keys(cells.places[cells.depths == depth], depth)) for depth in set(cells.depths.tolist())
+        }
 
     def draw(self, count: int, stream: Stream) -> Tensor:
         chosen = self._sums.searchsorted(stream.numpy.random(count) * self._sums[-1])
@@ -31,10 +33,11 @@ class CellProposal:
         )
 
     def log_weights(self, x: Tensor) -> Array:
-        shares = (to_array(x) + REACH) / (2 * REACH)
-        within, inside = ((shares >= 0) & (shares < 1)).all(1), np.zeros(len(x), bool)
+        # What lies beyond the grid is too rare to count, and goes with the cells at its edge.
+        shares, inside = ((to_array(x) + REACH) / (2 * REACH)).clip(0, 1 - 1e-12), np.zeros(len(x), bool)
         for depth, keys in self._keys.items():
-            inside[within] |= np.isin(_keys((shares[within] * PARTS**depth).astype(np.int64), depth), keys)
+            own = _keys((shares * PARTS**depth).astype(np.int64), depth)
+            inside |= keys.take(keys.searchsorted(own), mode="clip") == own
         return np.where(inside, self.log_mass, math.inf)
 
 

@@ -55,6 +55,28 @@ def test_an_accelerator_gives_the_cpus_answer(device, noise, options, height, tr
         assert_signed_off(audit(model, noise, device="auto", rtol=0.3, **options), truth)
 
 
+@pytest.mark.parametrize(
+    ("noise", "fails"),
+    [
+        ("rotate:9+shift:1+zoom:0.1,uniform+blur:1+contrast:0.2+brightness:0.1", "class:1"),
+        ("speckle:0.2+shot:9+impulse:0.05+dead:0.05+laplace:0.1", "top:2"),
+        ("laplace:0.3", "change:0.6"),
+    ],
+)
+def test_every_stage_and_event_runs_on_the_device(device, noise, fails):
+    model = nn.Sequential(nn.Flatten(), *dense((torch.eye(3, 64).roll(27, 1), [0.02, 0, 0])))
+    options = {"fails": fails, "clip": (-1, 1), "label": 0, "max_evaluations": 1500, "confidence": 0.999}
+    x = torch.linspace(0.2, 0.7, 64).view(8, 8)
+    low, high = nnrare.audit(model, x, noise, device="cpu", method="crude", **options).interval
+    with device(), no_notice():
+        plain, tilted = (
+            nnrare.audit(model, x, noise, method=name, scout=False, **options) for name in ("crude", "averaged")
+        )
+    assert plain.interval[0] < high
+    assert low < plain.interval[1]
+    assert tilted.hits > plain.hits / 2 > 0
+
+
 @pytest.mark.parametrize("method", ["subset", "smc", "sweep", "soft-levels", "annealing", "cooling"])
 def test_the_particle_methods_run_on_the_device(device, method):
     model = plane(3)

@@ -32,11 +32,6 @@ def require_gradients(method: str, problem: Problem) -> None:
         raise NotApplicable(f"{method} needs gradients, which this model or score does not give; use subset or auto")
 
 
-def require_continuous(method: str, problem: Problem) -> None:
-    if problem.law.discrete:
-        raise NotApplicable(f"{method} follows gradients in the draws, which discrete noise lacks; use subset or auto")
-
-
 def require_choice(option: str, value: object, choices: tuple[str, ...]) -> None:
     if value not in choices:
         raise InputError(f"{option} must be one of {', '.join(choices)}, not {value!r}")

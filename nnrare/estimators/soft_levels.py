@@ -15,7 +15,7 @@ import numpy as np
 import torch
 
 from nnrare.core import Estimate, Problem, Run
-from nnrare.estimators.base import Family, require_between, require_continuous, require_gradients
+from nnrare.estimators.base import Family, require_between, require_gradients
 from nnrare.sampling.langevin.chains import LangevinChains
 from nnrare.sampling.langevin.climb import Climb, climb
 from nnrare.sampling.langevin.lineages import Descent, PopulationRounds
@@ -24,6 +24,7 @@ from nnrare.sampling.langevin.step import Spring
 from nnrare.sampling.langevin.top import Top
 from nnrare.sampling.particles import effective_share, log_mean, resample
 from nnrare.support.arrays import to_array, widest
+from nnrare.support.errors import NotApplicable
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,7 +56,10 @@ class SoftLevels:
 
     def __call__(self, problem: Problem, run: Run) -> Estimate:
         require_gradients(self.name, problem)
-        require_continuous(self.name, problem)
+        if problem.law.discrete:
+            raise NotApplicable(
+                "soft-levels needs gradients in the draws, which discrete noise lacks; use subset or auto"
+            )
         return SoftLevelRuns(climb(problem, run), run, self).afresh()
 
 

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from nnrare.core import Estimate, Problem, Run
-from nnrare.estimators.base import Family, require_between, require_continuous, require_gradients
+from nnrare.estimators.base import Family, require_between, require_gradients
 from nnrare.sampling.langevin.chains import LangevinChains
 from nnrare.sampling.langevin.climb import Climb, climb
 from nnrare.sampling.langevin.controls import ControlVariate
@@ -21,6 +21,7 @@ from nnrare.sampling.langevin.excursions import ExcursionRounds, SweepRecord
 from nnrare.sampling.langevin.slopes import Slope, progress
 from nnrare.sampling.langevin.step import Spring
 from nnrare.support.arrays import Array, to_array, to_tensor
+from nnrare.support.errors import NotApplicable
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,7 +50,10 @@ class Sweep:
 
     def __call__(self, problem: Problem, run: Run) -> Estimate:
         require_gradients(self.name, problem)
-        require_continuous(self.name, problem)
+        if problem.stepwise:
+            raise NotApplicable(
+                "sweep is biased where the input moves in steps, as under this noise; use subset or auto"
+            )
         return SweepRuns(climb(problem, run), run, self).afresh()
 
 
@@ -72,8 +76,7 @@ class SweepRuns(ExcursionRounds):
 
         locate, z = heights.locator(self.members[teams]), run.stream.normal(len(teams), self.climb.problem.dim)
         chains = LangevinChains(locate, z, run, friction=settings.friction, acceptance=settings.acceptance)
-        control = ControlVariate(teams, run, exact_gradients=not self.climb.problem.stepwise)
-        top, seen = self.top(teams, steps - 2 * ramp), []
+        control, top, seen = ControlVariate(teams, run), self.top(teams, steps - 2 * ramp), []
         for step in range(steps):
             spring = Spring(schedule[step], level)
             if step:

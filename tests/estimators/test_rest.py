@@ -1,6 +1,7 @@
 """Failures that no gradient points to, and the decisions by which `auto` accounts for them."""
 
 import math
+from dataclasses import replace
 
 import pytest
 import torch
@@ -155,10 +156,32 @@ def on_the_plane(run, height):
     return z
 
 
+@pytest.mark.parametrize("inside", [lambda x: 1 + 0 * x, lambda x: 80 * (x - 3)], ids=["flat", "steep"])
+def test_a_cut_knows_a_region_near_its_own_by_the_margins_slope(inside):
+    rest, run = searching(lambda x: torch.where((x[:, 0] > 5.7) & (x[:, 1] > 3), inside(x[:, 1]), x[:, 0] - 6))
+    rest = rest.without(Cut.around(on_the_plane(run, 6) * torch.tensor([1.0, 0, 1, 1, 1, 1]), rest))
+    z = run.stream.normal(20, 6)
+    z[:, 0], z[:, 1] = 9, -5
+    assert not rest(z).any()
+    z[:, 1] = 3.5
+    assert rest(z).all()
+
+
+def test_a_failure_deep_behind_a_jump_is_seen_to_be_abrupt():
+    rest, _ = searching(lambda x: step(x[:, 0] > 4))
+    assert not rest.approach(torch.full((1, 6), 20.0), torch.ones(1, 1, dtype=torch.bool)).any()
+
+
+def test_a_rival_that_no_search_could_follow_gets_its_own_descent():
+    rest, run = searching(lambda x: torch.stack([x[:, 1:].square().sum(1) - 700, x[:, 0].floor() - 4.5], 1), 400)
+    assert search_rest(rest, math.log(1e-9), run).found is None
+    assert search_rest(replace(rest, unfollowed=frozenset([1])), math.log(1e-9), run).found.path.failures is not None
+
+
 def test_a_cut_holds_its_own_failures_and_not_those_on_the_way():
     rest, run = searching(lambda x: torch.maximum(x[:, 0] - 6, step((x[:, 0] > 4) & (x[:, 1] > 3))))
     z = on_the_plane(run, 6)
-    rest = rest.without(Cut.around(z, rest.approach.margins(z), rest.approach, None))
+    rest = rest.without(Cut.around(z, rest))
     assert not rest(on_the_plane(run, 6)).any()
     z[:, 0], z[:, 1] = 4.5, 3.1
     assert rest(z).all()
@@ -167,7 +190,7 @@ def test_a_cut_holds_its_own_failures_and_not_those_on_the_way():
 def test_a_rival_that_only_fails_beside_the_followed_one_stays_in_the_rest():
     rest, run = searching(lambda x: torch.stack([x[:, 0] - 6, torch.minimum(x[:, 0] - 5.9, x[:, 1] - 1)], 1))
     z = on_the_plane(run, 6)
-    rest = rest.without(Cut.around(z, rest.approach.margins(z), rest.approach, None))
+    rest = rest.without(Cut.around(z, rest))
     z[:, 1] = 2
     assert not rest(z).any()
     z[:, 0] = 5.95

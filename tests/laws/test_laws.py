@@ -3,8 +3,10 @@ import pytest
 import torch
 from scipy import stats
 
-from nnrare import Gaussian, InputError, Pareto, Uniform
+from nnrare import Gaussian, InputError, Laplace, Pareto, Uniform
 from nnrare.laws import as_law, parse_noise
+from nnrare.laws.bernoulli import Bernoulli
+from nnrare.laws.blocks import Blocks
 from nnrare.laws.clipped import clipped
 from nnrare.support.stream import Stream
 
@@ -16,6 +18,11 @@ TILTABLE = {
     "clipped gaussian": clipped(Gaussian(0.5), LOW, HIGH),
     "clipped sigmas": clipped(Gaussian([0.1, 0.5, 0.0, 0.7]), LOW, HIGH),
     "clipped uniform": clipped(Uniform(0.5), LOW, HIGH),
+    "half-widths": Uniform([0.1, 0.5, 0.0, 0.7]),
+    "clipped half-widths": clipped(Uniform([0.1, 0.5, 0.0, 0.7]), LOW, HIGH),
+    "laplace": Laplace([0.1, 0.15, 0.0, 0.7]),
+    "clipped laplace": clipped(Laplace([1.0, 0.5, 0.2, 0.7]), LOW, HIGH),
+    "blocks": Blocks([(Bernoulli(0.1), 2), (Gaussian(0.5), 1), (Uniform(1), 1)]),
 }
 
 
@@ -28,6 +35,7 @@ def stream():
     [
         (Gaussian(0.3), stats.norm(0, 0.3)),
         (Uniform(2), stats.uniform(-2, 4)),
+        (Laplace(0.5), stats.laplace(0, 0.5)),
         (Pareto(0.5, 3), stats.pareto(3, loc=-0.75, scale=0.5)),
         (as_law(stats.gamma(2)), stats.gamma(2)),
     ],

@@ -68,7 +68,12 @@ def test_a_limit_out_of_reach_gives_no_lower_end():
 
 @pytest.mark.parametrize(
     "options",
-    [{"probability": 0}, {"samples": 100}, {"noise": "pareto"}, {"noise": nnrare.Gaussian(covariance=[[1, 0, 0], [0, 1, 0], [0, 0, 1]])}],
+    [
+        {"probability": 0},
+        {"samples": 100},
+        {"noise": "pareto"},
+        {"noise": nnrare.Gaussian(covariance=[[1, 0, 0], [0, 1, 0], [0, 0, 1]])},
+    ],
 )
 def test_bad_options_are_refused(options):
     with pytest.raises(InputError):

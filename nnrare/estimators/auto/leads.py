@@ -169,7 +169,7 @@ class MarginLeads:
         )
         if not start.reached:
             return None
-        runs, problem, self.climb = SweepRuns(start, run), self._nearer(start.levels), start
+        runs, problem, self.climb = _along_gradients(start, run), self._nearer(start.levels), start
         # A budget that could not sign the answer off is best spent in one go.
         if run.remaining < tuning.SIGN_OFF_EVALUATIONS and not run.settings.limit:
             runs.reach(run.target_error)
@@ -185,6 +185,7 @@ class MarginLeads:
             lambda _: self._subset(problem),
             partial(self._distorted, start.levels),
         ]
+        others = others[isinstance(runs, SoftLevelRuns) :]
         return Lead("margins", self._everything, runs, others, None, start.levels, start.log_rough, start.chased)
 
     def _is_poor(self, runs: Measurement) -> bool:
@@ -245,7 +246,12 @@ def subset_runs(pilot: LevelPilot, run: Run) -> Measurement | None:
 
 def sweep_runs(problem: Problem, run: Run) -> Measurement | None:
     start = None if problem.law.heavy_tailed else climb(problem, run)
-    return SweepRuns(start, run) if start and start.reached else None
+    return _along_gradients(start, run) if start and start.reached else None
+
+
+def _along_gradients(start: Climb, run: Run) -> Measurement:
+    """Steps in the margin hold chains back, which biases a sweep but not soft levels."""
+    return SoftLevelRuns(start, run) if start.problem.stepwise else SweepRuns(start, run)
 
 
 def descents_in(region: Rest, log_floor: float, run: Run, cut: Cut) -> Measurement | None:

@@ -22,10 +22,9 @@ _QUADRATIC_RESPONSE = 0.5
 
 
 class ControlVariate:
-    """`teams` [n] says which chains follow the same height. Stein's identity is used only with `exact_gradients`."""
+    """`teams` [n] says which chains follow the same height."""
 
-    def __init__(self, teams: np.ndarray, run: Run, exact_gradients: bool = True) -> None:
-        self._most_share = float(exact_gradients)
+    def __init__(self, teams: np.ndarray, run: Run) -> None:
         # A chain's own past gradients depend on its state, so its mean gradient comes from the others alone.
         others = (teams[:, None] == teams) & ~np.eye(len(teams), dtype=bool)
         self._others = to_tensor(others / others.sum(1, keepdims=True), run.device)
@@ -38,7 +37,7 @@ class ControlVariate:
         mean = self._others @ means
         along = torch.linalg.vecdot(mean, gradient)
         # The mean is shrunk by how well it has foretold the gradients, which is not at all if it is only noise.
-        share = (fits[0] / fits[1]).nan_to_num(0).clamp(0, self._most_share)
+        share = (fits[0] / fits[1]).nan_to_num(0).clamp(0, 1)
         linear = share * (torch.linalg.vecdot(mean, z) - spring.force(height) * along)
         value = linear + _QUADRATIC_RESPONSE * torch.linalg.vecdot(chains.impulse, rest)
         fit = torch.stack([along, torch.linalg.vecdot(mean, mean)]) @ self._others.T * (self._past is not None)

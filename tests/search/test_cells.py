@@ -1,0 +1,60 @@
+"""The grid for up to three dimensions."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+
+import nnrare
+from nnrare.core import Run, Settings
+from nnrare.estimators.auto.cuts import Approach, Rest
+from nnrare.estimators.auto.measurements import ImportanceRuns
+from nnrare.laws import STANDARD_NORMAL
+from nnrare.sampling.proposals.cells import CellProposal
+from nnrare.search.cells import failing_cells
+from tests.cases import assert_covers, assert_near, tail
+
+
+def proposal(score, dim, allowance, seed=0):
+    problem = nnrare.Problem(score, STANDARD_NORMAL, dim)
+    run = Run(problem, Settings(device="cpu", seed=seed))
+    problem.place(run.device)
+    cells = failing_cells(problem, allowance, math.log(1e-30), run)
+    return cells and CellProposal(problem, cells), run
+
+
+def estimate(cells, run):
+    rest = Rest(Approach(cells.problem, run.margins(cells.problem, run.stream.normal(9, cells.problem.dim)), run))
+    return ImportanceRuns("grid", cells, rest, cells.log_mass).estimate()
+
+
+def test_a_band_that_the_margin_rises_towards_is_found_however_thin():
+    cells, run = proposal(lambda x: torch.maximum(2e-4 - (x[:, 0] + 2.345).abs(), x[:, 0] - 6), 1, 0)
+    assert run.evaluations < 300
+    assert_near(estimate(cells, run), tail(2.3448) - tail(2.3452) + tail(6))
+
+
+def test_a_band_that_no_margin_shows_is_found_within_the_allowance():
+    def score(x):
+        return torch.where((x[:, 0] - 3.21).abs() < 0.02, 1.0, x[:, 0] - 6)
+
+    assert_near(estimate(*proposal(score, 1, 4000)), tail(3.19) - tail(3.23))
+    assert_near(estimate(*proposal(score, 1, 0)), tail(6))
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_every_draw_has_the_cells_mass_as_its_weight(dim):
+    cells, run = proposal(lambda x: x.sum(1) / dim**0.5 - 5, dim, 1000)
+    assert (cells.log_weights(cells.draw(500, run.stream)) == cells.log_mass).mean() > 0.99
+    assert cells.log_weights(torch.zeros(1, dim)) == [np.inf]
+    assert_near(estimate(cells, run), tail(5))
+
+
+def test_no_failure_gives_no_cells():
+    assert proposal(lambda x: x[:, 0].tanh() - 2, 2, 1000)[0] is None
+
+
+def test_its_intervals_cover_although_nearly_every_draw_fails():
+    cells, run = proposal(lambda x: x[:, 0] - 5.43, 1, 4000)
+    assert_covers([estimate(cells, run) for _ in range(200)], tail(5.43))

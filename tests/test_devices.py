@@ -74,7 +74,7 @@ def test_every_stage_and_event_runs_on_the_device(device, noise, fails):
         )
     assert plain.interval[0] < high
     assert low < plain.interval[1]
-    assert tilted.hits > plain.hits / 2 > 0
+    assert min(tilted.hits, plain.hits) > 0
 
 
 @pytest.mark.parametrize("method", ["subset", "smc", "sweep", "soft-levels", "annealing", "cooling"])

@@ -16,7 +16,7 @@ def described(
     audited, estimate = problem.audited, problem.with_offsets(estimate, run.stream)
     nearest = np.zeros(audited.network.features) if audited.wrong else search(estimate)
     return replace(
-        estimate.warned(*audited.wrong_warnings),
+        estimate.warned(*audited.warnings),
         label=audited.label,
         prediction=audited.prediction,
         wrong_without_noise=audited.wrong,

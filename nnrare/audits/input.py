@@ -88,13 +88,13 @@ class AuditedInput:
         return list(filter(None, [logit_doubt(self.network, self.event.clean.outputs)]))
 
     @property
-    def wrong_warnings(self) -> list[str]:
+    def warnings(self) -> list[str]:
         reason = "a rival ties with its label, or a score is NaN"
         if self.criterion.event is not MISCLASSIFIED.event:
             reason = f"already {self.criterion.sentence}, or an output is NaN"
         elif self.prediction != self.label:
             reason = f"the model gives class {self.prediction}, not {self.label}"
-        return [f"the input is wrong without noise: {reason}"] * self.wrong
+        return [f"the input is wrong without noise: {reason}"] * self.wrong + list(self.event.warnings)
 
     def can_bound(self, seconds: float | None) -> bool:
         """Whether there are `conditions`, whose factorisation and bounds, which cannot be cut short, fit this time."""

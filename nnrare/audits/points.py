@@ -107,7 +107,7 @@ def list_points(
         DominatingPoint(float(np.linalg.norm(offset)), rivals[point.branch], offset)
         for point, offset in zip(found.points[:confirmed], offsets, strict=False)
     )
-    warnings, radius = audited.wrong_warnings, found.radius
+    warnings, radius = audited.warnings, found.radius
     if confirmed < len(found.points):
         radius = found.points[confirmed].distance
         warnings.append(

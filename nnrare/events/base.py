@@ -30,6 +30,8 @@ class Event(ABC):
 
     #: The class that each branch stands for, if they are rival classes.
     rivals: tuple[int, ...] | None = None
+    #: What a reader of this input's result should know.
+    warnings: tuple[str, ...] = ()
 
     def __init__(self, clean: CleanOutputs) -> None:
         self.clean = clean

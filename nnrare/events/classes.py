@@ -83,6 +83,8 @@ class DangerousClasses(Event):
             raise InputError(f"the model has no class {outside[0]}; choose from 0 to {self._width - 1}")
         if len(classes) == self._width:
             raise InputError("one of all the classes always has the highest score; name only the dangerous ones")
+        if clean.label in classes:
+            self.warnings = ("the label is one of the dangerous classes, so the right answer counts as a failure too",)
         self._columns = to_indices(classes, clean.outputs.device)
         # Under a final ReLU all classes tie when none is above 0.
         self.rivals = (*classes, *classes[: clean.floored])

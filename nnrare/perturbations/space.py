@@ -98,7 +98,7 @@ class InputSpace:
         if self.columns and self.columns[element]:
             return self.columns[element]
         sides = [side for side in self.shape if side != 1] or [1]
-        return f"element {','.join(map(str, np.unravel_index(element, sides)))}"
+        return f"{'pixel' if self.image else 'element'} {','.join(map(str, np.unravel_index(element, sides)))}"
 
 
 def _checked_clip(clip: Any, space: InputSpace) -> Clip:

@@ -54,8 +54,8 @@ def _finding(results: Results, summary: Summary) -> str:
         (row,) = results.rows(summary.noise)
         if not row.known:
             return f"{opening} no reliable figure was found for {phrases.input_title(row)}."
-        if header.is_property:
-            return f"On inputs {summary.noise}, the property {header.data['name']} is broken {how_often(row)}."
+        if header.event and header.is_property:
+            return f"On inputs {summary.noise}, the property {header.event['spec']} is broken {how_often(row)}."
         verb = "fails" if header.event else "is misclassified"
         already = ", and it is wrong even without noise" if row.wrong_without_noise else ""
         return f"{opening} {phrases.input_title(row)} {verb} {how_often(row)}{already}."
@@ -65,7 +65,8 @@ def _finding(results: Results, summary: Summary) -> str:
         return f"{opening} no reliable figure was found."
     unknown = summary.mean_right.unknown
     caveat = f", leaving out {counted(unknown)} with no reliable figure" if unknown else ""
-    return f"{opening} a right answer turns wrong {how_often(summary.mean_known)} on average{caveat}."
+    happens = "an input fails" if header.event else "a right answer turns wrong"
+    return f"{opening} {happens} {how_often(summary.mean_known)} on average{caveat}."
 
 
 def _spread(summary: Summary) -> str:

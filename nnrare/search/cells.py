@@ -48,8 +48,15 @@ class Cells(NamedTuple):
         return Cells(self.depths[rows], self.places[rows])
 
 
-def failing_cells(problem: Problem, allowance: int, log_floor: float, run: Run) -> Cells | None:
-    """The cells that are not cleared or are too light to matter, or None if none surely fails.
+class Grid(NamedTuple):
+    """The cells that are not cleared or are too light to matter, and whether any of them surely fails."""
+
+    cells: Cells
+    fails: bool
+
+
+def refined_grid(problem: Problem, allowance: int, log_floor: float, run: Run) -> Grid:
+    """Refine the grid, as far as the budget allows.
 
     Args:
         problem: in the normal space.
@@ -83,7 +90,7 @@ def failing_cells(problem: Problem, allowance: int, log_floor: float, run: Run) 
         cells = Cells(*map(np.concatenate, zip(cells.take(kept), parts, strict=True)))
         masses = np.concatenate([masses[kept], parts.masses])
         run.report("refining a grid", len(states))
-    return cells.take((states != _CLEARED) | ~matters) if (states == _FAILING).any() else None
+    return Grid(cells.take((states != _CLEARED) | ~matters), bool((states == _FAILING).any()))
 
 
 def _lattice(side: int, dim: int) -> Indices:

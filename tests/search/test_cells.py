@@ -12,7 +12,7 @@ from nnrare.estimators.auto.cuts import Approach, Rest
 from nnrare.estimators.auto.measurements import ImportanceRuns
 from nnrare.laws import STANDARD_NORMAL
 from nnrare.sampling.proposals.cells import CellProposal
-from nnrare.search.cells import failing_cells
+from nnrare.search.cells import refined_grid
 from tests.cases import assert_covers, assert_near, tail
 
 
@@ -20,8 +20,7 @@ def proposal(score, dim, allowance, seed=0):
     problem = nnrare.Problem(score, STANDARD_NORMAL, dim)
     run = Run(problem, Settings(device="cpu", seed=seed))
     problem.place(run.device)
-    cells = failing_cells(problem, allowance, math.log(1e-30), run)
-    return cells and CellProposal(problem, cells), run
+    return CellProposal(problem, refined_grid(problem, allowance, math.log(1e-30), run).cells), run
 
 
 def estimate(cells, run):
@@ -51,8 +50,11 @@ def test_every_draw_has_the_cells_mass_as_its_weight(dim):
     assert_near(estimate(cells, run), tail(5))
 
 
-def test_no_failure_gives_no_cells():
-    assert proposal(lambda x: x[:, 0].tanh() - 2, 2, 1000)[0] is None
+@pytest.mark.parametrize("limit", [None, 1e-9])
+def test_a_margin_that_peaks_short_of_failure_gets_a_checked_bound(limit):
+    result = nnrare.estimate(nnrare.Problem(lambda x: -(x[:, 0] - 1).abs() - 1e-3, STANDARD_NORMAL, 1), limit=limit)
+    assert (result.status, result.probability, result.confirmation.method) == ("checked", 0, "subset")
+    assert 0 < result.interval[1] < 1e-9
 
 
 def test_its_intervals_cover_although_nearly_every_draw_fails():

@@ -1,6 +1,7 @@
 """The run that first measures a piece, and the runs of other families that could confirm it."""
 
 import math
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -40,9 +41,12 @@ from nnrare.sampling.particles import evenly
 from nnrare.sampling.proposals.cells import CellProposal
 from nnrare.sampling.proposals.jumps import Jumps
 from nnrare.search.averaged import DesignPoints, find_design_points
-from nnrare.search.cells import MOST_DIMENSIONS, failing_cells
+from nnrare.search.cells import MOST_DIMENSIONS, refined_grid
+from nnrare.stats.weights import safe_log
 from nnrare.support.errors import NotApplicable
 
+#: What a piece was found by, in up to three dimensions.
+GRID = "a grid"
 #: Starts a run on the piece that has this cut, or gives None if that cannot reach it.
 Starter = Callable[[Cut], Measurement | None]
 
@@ -103,6 +107,7 @@ class MarginLeads:
     Attributes:
         pilot: the last pilot run of subset simulation, which says how far the margins led if they led to no failure.
         climb: the gradient search that screened the rivals, if one reached the event.
+        log_grid_bound: the mass of what a grid left, if it cleared all that matters.
     """
 
     def __init__(self, problem: Problem, everything: Rest, plain_margins: Tensor, run: Run) -> None:
@@ -110,6 +115,7 @@ class MarginLeads:
         limit = run.settings.limit
         self._log_floor = math.log(tuning.BELOW_LIMIT * limit if limit else tuning.DEEPEST)
         self._jumps: Jumps | None = None
+        self.log_grid_bound: float | None = None
         self.climb: Climb | None = None
         self.pilot: LevelPilot | None = None
 
@@ -120,6 +126,8 @@ class MarginLeads:
             return self._by_jumps() or self._by_subset()
         if problem.dim <= MOST_DIMENSIONS and (lead := self._by_grid()):
             return lead
+        if self.log_grid_bound is not None:  # subset simulation can only confirm that, or find what the grid missed
+            return self._by_subset(may_stop_short=False)
         if (problem.dim <= LOW_DIMENSION or problem.decisive) and self._run.remaining > tuning.CRUDE_DRAWS:
             lead = self._by_subset()
             # Without a limit, only a sweep goes deeper than the floor.
@@ -144,10 +152,12 @@ class MarginLeads:
         run, view = self._run, self._problem.in_normal_space
         with run.share(tuning.FITTING_SHARE), run.at_most(tuning.CRUDE_DRAWS):
             allowance = min(scan_draws(view), run.remaining // 2)
-            cells = failing_cells(self._everything.approach.unrecorded, allowance, self._log_floor, run)
-        if cells is None:
+            grid = refined_grid(self._everything.approach.unrecorded, allowance, self._log_floor, run)
+        if not grid.fails:
+            log_mass = max(safe_log(float(grid.cells.masses.sum())), self._log_floor)
+            self.log_grid_bound = log_mass if log_mass < self._log_floor - math.log(tuning.NEGLIGIBLE) else None
             return None
-        proposal = CellProposal(view, cells)
+        proposal = CellProposal(view, grid.cells)
         runs = ImportanceRuns("grid", proposal, self._everything, proposal.log_mass)
         if runs.pilot.effective_size < tuning.PLAIN_HITS:
             return None
@@ -156,7 +166,7 @@ class MarginLeads:
             lambda _: self._subset(self._problem),
             partial(self._distorted, None),
         ]
-        return Lead("a grid", self._everything, runs, others)
+        return Lead(GRID, self._everything, runs, others)
 
     def _by_sweep(self) -> Lead | None:
         run = self._run
@@ -196,15 +206,16 @@ class MarginLeads:
         is_clear = limit is not None and estimate.interval[1] < tuning.NEGLIGIBLE * limit
         return not is_clear and min(runs.price(tuning.STAGES[0]), self._run.remaining) > tuning.CRUDE_DRAWS
 
-    def _by_subset(self) -> Lead | None:
+    def _by_subset(self, may_stop_short: bool = True) -> Lead | None:
         runs, pilot = self._subset(self._problem, self._log_floor), self.pilot
         assert pilot is not None
         levels = log_rough = None
         limit = self._run.settings.limit
-        if runs is None and pilot.log_probability < (math.log(tuning.NEGLIGIBLE * limit) if limit else self._log_floor):
+        is_deep = pilot.log_probability < (math.log(tuning.NEGLIGIBLE * limit) if limit else self._log_floor)
+        if runs is None and is_deep and may_stop_short:
             levels = pilot.levels[-1].threshold / pilot.importance.units
             log_rough = float(log_ndtr(-pilot.distance - float(pilot.normal_scores()(levels.new_zeros(1))[0])))
-            runs = self._subset(self._nearer(levels))
+            log_rough, runs = max(log_rough, math.log(sys.float_info.min)), self._subset(self._nearer(levels))
         if runs is None:
             return None
         others: list[Starter] = [

@@ -71,7 +71,7 @@ def take_up(lead: Lead, problem: Problem, error: float, run: Run, thorough: bool
     runs, is_bound = lead.runs, _first_look(lead, run)
     if isinstance(runs, ImportanceRuns):
         return Part(lead, runs, lead.others, runs.cut, is_bound)
-    if isinstance(runs, ParticleRuns) and runs.has_stumbled and run.remaining > run.evaluations:
+    if isinstance(runs, ParticleRuns) and not lead.seen and runs.has_stumbled and run.remaining > run.evaluations:
         return None
     failures, log_probability = lead.seen or (runs.failures, runs.estimate().log_probability)
     if failures is None:

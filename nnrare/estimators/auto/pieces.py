@@ -8,6 +8,7 @@
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -31,12 +32,16 @@ from nnrare.stats.weights import log_sum
 _STATUSES = ("checked", "estimated", "unreliable")
 
 
-def by_pieces(problem: Problem, rivals: OtherRivals, first: Lead | None, everything: Rest, run: Run) -> Estimate | None:
-    """The answer, or None if nothing led to a failure."""
+def by_pieces(
+    problem: Problem, rivals: OtherRivals, first: Lead | None, everything: Rest, run: Run, bound: Callable[[], Estimate]
+) -> Estimate:
+    """`bound` gives the answer if nothing leads to a failure."""
     parts, search = _find(problem, rivals, first, everything, run)
-    if not parts:
-        return _only_seen(search) if search.found else None
-    return _with_rest(_measure(parts, search, run), search)
+    if parts:
+        return _with_rest(_measure(parts, search, run), search)
+    if search.found:
+        return _only_seen(search)
+    return _with_rest(found, search) if (found := bound()).status == "checked" else found
 
 
 def _rtol(run: Run) -> float:

@@ -19,7 +19,7 @@ from nnrare.core import Estimate, Problem, Run, work
 from nnrare.estimators import parse_method
 from nnrare.estimators.auto import tuning
 from nnrare.estimators.auto.cuts import Approach, Rest
-from nnrare.estimators.auto.leads import Lead, MarginLeads
+from nnrare.estimators.auto.leads import GRID, Lead, MarginLeads
 from nnrare.estimators.auto.measurements import Finished
 from nnrare.estimators.auto.parts import take_up
 from nnrare.estimators.auto.pieces import by_pieces
@@ -31,7 +31,6 @@ from nnrare.estimators.half_space import impossible, plan_cover, sample_cover
 from nnrare.problems.benchmark import Benchmark
 from nnrare.proof.problem import ReluProblem
 from nnrare.sampling.intervals.lineages import unreached
-from nnrare.sampling.levels import LevelPilot, pilot_levels
 from nnrare.stats.binomial import hits_needed
 from nnrare.support.errors import NotApplicable
 
@@ -70,7 +69,9 @@ class Auto:
         if lead and lead.levels is None and _crude_will_do(problem, run, lead.runs.estimate().log_probability):
             return crude_sampling(problem, run)
         rivals = OtherRivals(problem, plain_margins, leads.climb, run)
-        return by_pieces(problem, rivals, lead, everything, run) or _out_of_reach(leads.pilot, problem, run)
+        if leads.log_grid_bound is not None or (lead and lead.found_by == GRID):
+            rivals.dismiss()
+        return by_pieces(problem, rivals, lead, everything, run, lambda: _out_of_reach(leads, problem, run))
 
 
 def _is_far(problem: Problem, run: Run) -> bool:
@@ -161,13 +162,27 @@ def _confirm_specialist(given: Finished, lead: Lead | None, problem: Problem, ru
     return replace(estimate, pieces=(), log_rest_bound=-math.inf)
 
 
-def _out_of_reach(pilot: LevelPilot | None, problem: Problem, run: Run) -> Estimate:
-    """No method reached the event: give the bound from the highest level, or crude sampling's if that is as good."""
-    if pilot and pilot.stalled and pilot.levels and not run.exhausted:
-        with run.share(tuning.MAJOR_SHARE):  # patience on the plateau lowers the bound
-            pilot = min(pilot, pilot_levels(problem, run), key=lambda each: each.log_bound)
-    draws = min(run.remaining, 2 * _crude_allowance(problem, run))
-    if pilot and draws * math.exp(pilot.log_bound) < 1:
+def _out_of_reach(leads: MarginLeads, problem: Problem, run: Run) -> Estimate:
+    """No method reached the event: give the bound from the highest level, or crude sampling's if that says more."""
+    pilot, draws = leads.pilot, min(run.remaining, 2 * _crude_allowance(problem, run))
+    is_lower = pilot is not None and draws * math.exp(pilot.log_bound) < 1
+    if pilot and is_lower and leads.log_grid_bound is not None:
+        return _cleared_by_grid(leads.log_grid_bound, unreached("subset", pilot), run)
+    # A margin that has stalled may be on a low peak, which says nothing of the others.
+    if pilot and is_lower and not pilot.stalled:
         return unreached("subset", pilot)
     with run.at_most(draws):
-        return crude_sampling(problem, run)
+        estimate = crude_sampling(problem, run)
+    return replace(estimate, log_rough_probability=pilot.log_bound) if pilot and not estimate.hits else estimate
+
+
+def _cleared_by_grid(log_bound: float, by_subset: Estimate, run: Run) -> Estimate:
+    second, log_top = replace(by_subset, confidence=run.confidence), max(log_bound, by_subset.log_interval[1])
+    return Estimate(
+        method="grid",
+        log_probability=-math.inf,
+        log_interval=(-math.inf, log_top),
+        status="checked",
+        confirmation=replace(second, status="estimated", warnings=()),
+        warnings=("the run did not reach the event anywhere on a fine grid, so only the upper bound is known",),
+    )

@@ -38,6 +38,7 @@ CANNOT_RUN = {
     "dask_jobqueue": "it needs a Slurm or Kubernetes cluster",
     "--scheduler": "it needs the address of a cluster",
     "replications=50": "it reruns a paper's tables, for an hour",
+    "acas.onnx": "it needs the competition's network and property",
 }
 
 NET = """

@@ -57,7 +57,7 @@ class _Rows(NamedTuple):
 
 
 class Replay:
-    """Make one before the method runs, and have the estimate `judged` after. Its evaluations are not charged to the run."""
+    """Make one before the method runs, and have the estimate `judged` after. The run is not charged for it."""
 
     def __init__(self, problem: Problem, run: Run) -> None:
         self._problem, self._run = problem, run

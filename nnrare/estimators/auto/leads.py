@@ -127,7 +127,7 @@ class MarginLeads:
         if problem.dim <= MOST_DIMENSIONS and (lead := self._by_grid()):
             return lead
         if self.log_grid_bound is not None:  # subset simulation can only confirm that, or find what the grid missed
-            return self._by_subset(may_stop_short=False)
+            return self._by_subset(may_stop_short=False) or (None if self._run.settings.limit else self._by_sweep())
         if (problem.dim <= LOW_DIMENSION or problem.decisive) and self._run.remaining > tuning.CRUDE_DRAWS:
             lead = self._by_subset()
             # Without a limit, only a sweep goes deeper than the floor.

@@ -69,7 +69,7 @@ class Auto:
         if lead and lead.levels is None and _crude_will_do(problem, run, lead.runs.estimate().log_probability):
             return crude_sampling(problem, run)
         rivals = OtherRivals(problem, plain_margins, leads.climb, run)
-        if leads.log_grid_bound is not None or (lead and lead.found_by == GRID):
+        if lead.found_by == GRID if lead else leads.log_grid_bound is not None:
             rivals.dismiss()
         return by_pieces(problem, rivals, lead, everything, run, lambda: _out_of_reach(leads, problem, run))
 
@@ -166,8 +166,9 @@ def _out_of_reach(leads: MarginLeads, problem: Problem, run: Run) -> Estimate:
     """No method reached the event: give the bound from the highest level, or crude sampling's if that says more."""
     pilot, draws = leads.pilot, min(run.remaining, 2 * _crude_allowance(problem, run))
     is_lower = pilot is not None and draws * math.exp(pilot.log_bound) < 1
-    if pilot and is_lower and leads.log_grid_bound is not None:
-        return _cleared_by_grid(leads.log_grid_bound, unreached("subset", pilot), run)
+    if pilot and leads.log_grid_bound is not None:
+        will_do = is_lower or math.exp(pilot.log_bound) < (run.settings.limit or 0)
+        return _cleared_by_grid(leads.log_grid_bound, unreached("subset", pilot) if will_do else None, run)
     # A margin that has stalled may be on a low peak, which says nothing of the others.
     if pilot and is_lower and not pilot.stalled:
         return unreached("subset", pilot)
@@ -176,13 +177,18 @@ def _out_of_reach(leads: MarginLeads, problem: Problem, run: Run) -> Estimate:
     return replace(estimate, log_rough_probability=pilot.log_bound) if pilot and not estimate.hits else estimate
 
 
-def _cleared_by_grid(log_bound: float, by_subset: Estimate, run: Run) -> Estimate:
-    second, log_top = replace(by_subset, confidence=run.confidence), max(log_bound, by_subset.log_interval[1])
-    return Estimate(
+def _cleared_by_grid(log_bound: float, by_subset: Estimate | None, run: Run) -> Estimate:
+    """Signed off at the higher of the two bounds, if subset simulation got far enough to give a useful one."""
+    alone = Estimate(
         method="grid",
         log_probability=-math.inf,
-        log_interval=(-math.inf, log_top),
-        status="checked",
-        confirmation=replace(second, status="estimated", warnings=()),
+        log_interval=(-math.inf, log_bound),
+        status="estimated",
         warnings=("the run did not reach the event anywhere on a fine grid, so only the upper bound is known",),
+    )
+    if by_subset is None:
+        return alone
+    second = replace(by_subset, confidence=run.confidence, status="estimated", warnings=())
+    return replace(
+        alone, log_interval=(-math.inf, max(log_bound, second.log_interval[1])), status="checked", confirmation=second
     )

@@ -106,6 +106,10 @@ class LevelPath(NamedTuple):
         return self.log_probability + self.variance / 2 + errors * math.sqrt(self.variance)
 
     @property
+    def is_stuck(self) -> bool:
+        return self.cut_short and self.variance > _HOPELESS
+
+    @property
     def needed(self) -> list[AmountLevel]:
         """The levels for a new run: from the lowest that plain draws reach easily, or else the easiest."""
         levels = [level._replace(low=self.levels[-1].low) for level in self.levels]

@@ -181,4 +181,8 @@ def _with_rest(estimate: Estimate, search: Search) -> Estimate:
     if search.finished:
         return replace(estimate, log_rest_bound=search.log_bound)
     estimate = replace(estimate, status="estimated") if is_sound(estimate) else estimate
+    if search.stuck:
+        return estimate.warned(
+            "the search for other failure regions met some that it could not follow; try another seed"
+        )
     return estimate.warned("the budget ended before the search for other failure regions did; raise it to sign off")

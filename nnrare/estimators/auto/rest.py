@@ -39,11 +39,13 @@ class Search(NamedTuple):
         log_bound: on the rest; minus infinity if no distorted draw landed in it.
         found: a region that is not small, or one of abrupt failures that the budget could not follow.
         finished: whether every scan and descent was made.
+        stuck: whether a descent ended because its chains did not mix, which no budget would mend.
     """
 
     log_bound: float
     found: Finding | None
     finished: bool
+    stuck: bool = False
 
 
 def scan_draws(problem: Problem) -> int:
@@ -60,7 +62,7 @@ def search_rest(rest: Rest, log_small: float, run: Run, distortions: Sequence[Di
     # A rough bound on the rest takes up more of a narrow interval, which the pieces then pay for.
     fewest = tuning.FEWEST_CHAINS * (2 if run.rtol < tuning.STAGES[1] and not run.settings.limit else 1)
     chains = max(draws // tuning.DRAWS_A_CHAIN, fewest, run.fewest_rows)
-    log_bound, finished, rivals_followed = -math.inf, True, False
+    log_bound, finished, stuck, rivals_followed = -math.inf, True, False, False
     for distortion in distortions or rest.distortions():
         count = draws if distortion.is_main else minor_draws(rest.approach.problem)
         if run.remaining < MOVE_COST * count:
@@ -77,9 +79,9 @@ def search_rest(rest: Rest, log_small: float, run: Run, distortions: Sequence[Di
             path = found.path
             if found.log_bound > log_small and (path.failures is not None or (path.cut_short and is_abrupt)):
                 return Search(max(log_bound, found.log_bound), found, finished=False)
-            finished &= not path.cut_short
+            finished, stuck = finished and not path.cut_short, stuck or path.is_stuck
             log_bound = max(log_bound, -math.inf if path.cut_short else found.log_bound)
-    return Search(log_bound, None, finished)
+    return Search(log_bound, None, finished, stuck)
 
 
 def _is_cut_anywhere(rest: Rest, margins: Tensor) -> bool:
@@ -101,14 +103,17 @@ def _followed(sighting: Sighting, chains: int, log_small: float, run: Run) -> Fi
     # Where the margins rise, the hits are mostly a piece's own fringe: a thin shell, dear to follow, and far too small
     # to matter. So that descent does not wait for its chains to mix, and its bound allows for that.
     thinning = MOST_THINNING if sighting.is_abrupt else 1
-    first = descend(Particles.first(hits.u, -hits.amounts), sighting.log_each, count, thinning)
+    seeds = Particles.first(hits.u, -hits.amounts)
+    first = descend(seeds, sighting.log_each, count, thinning)
     if first.log_bound <= log_small or (sighting.is_abrupt and first.path.log_probability > log_small):
         return first
     fresh, log_each = levels.first_states(first.path.levels[0], 2 * count)
-    if not fresh.size:
-        # A sliver that one draw hit by luck is beyond what a scan can be expected to see, so a guess must do for it.
-        guess = first.path.log_probability
-        is_small = guess <= log_small and not run.exhausted
-        return first._replace(path=LevelPath([], guess, 0.0), log_bound=guess) if is_small else first
-    second = descend(fresh, log_each, 2 * count, MOST_THINNING)
-    return first if second.path.cut_short else second
+    if fresh.size:
+        second = descend(fresh, log_each, 2 * count, MOST_THINNING)
+        return first if second.path.cut_short else second
+    if first.path.is_stuck and first.path.log_probability > log_small and thinning < MOST_THINNING:
+        first = descend(seeds, sighting.log_each, count, MOST_THINNING)
+    # A sliver that one draw hit by luck is beyond what a scan can be expected to see, so a guess must do for it.
+    guess = first.path.log_probability
+    is_small = guess <= log_small and not run.exhausted
+    return first._replace(path=LevelPath([], guess, 0.0), log_bound=guess) if is_small else first

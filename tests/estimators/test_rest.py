@@ -58,6 +58,14 @@ def test_a_hidden_region_is_found_and_measured(name, merged):
     assert_near(result, truth, status=["checked"], width=0.2)
 
 
+def test_plain_draws_find_a_pocket_that_no_distortion_favours():
+    model = Rivals(lambda x: [x[:, 0] - 4, step((x[:, 1] - 1).abs() < 4e-5)])
+    assert_near(audit(model, dim=4, rtol=0.2), tail(4) + tail(1 - 4e-5) - tail(1 + 4e-5), status=["guaranteed"])
+    alone = audit(Rivals(lambda x: [x[:, 0] - 4 + 0 * x[:, 1].sin()]), dim=4, rtol=0.2)
+    assert_near(alone, tail(4), status=["checked"], width=0.2)
+    assert alone.rest_bound == pytest.approx(tuning.SMALL_REST * 0.2 * tail(4), rel=0.3)
+
+
 def test_the_pieces_add_up_and_name_their_classes():
     result = audit(Rivals(lambda x: [x[:, 0] - 5, step(x[:, 1] > 5.2)]), dim=4, rtol=0.1)
     truth = tail(5) + tail(5.2)

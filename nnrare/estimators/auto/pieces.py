@@ -3,8 +3,9 @@
 1. Follow the margins to a first piece of the failure set, and measure it roughly.
 2. Cut out what that measurement covers, and search the rest: by the other rivals' margins, and under distorted noise.
 3. If the rest is not small, it gives the next piece. Go back to 2.
-4. Take the pieces to the precision that their shares ask for, and add them up.
-5. Confirm each piece that matters with a run of another family.
+4. Where plain draws can prove the rest small at little cost, they must. If they hit it, crude sampling takes over.
+5. Take the pieces to the precision that their shares ask for, and add them up.
+6. Confirm each piece that matters with a run of another family.
 """
 
 import math
@@ -14,7 +15,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import expit
 
-from nnrare.core import HUGE, Estimate, Problem, Run
+from nnrare.core import HUGE, Estimate, Problem, Run, work
 from nnrare.core.result import scientific
 from nnrare.estimators.auto import tuning
 from nnrare.estimators.auto.confirmation import confirmed_bound
@@ -22,12 +23,14 @@ from nnrare.estimators.auto.cuts import Rest
 from nnrare.estimators.auto.leads import Lead, found_lead
 from nnrare.estimators.auto.measurements import ImportanceRuns
 from nnrare.estimators.auto.parts import Part, take_up
-from nnrare.estimators.auto.rest import Finding, Search, search_rest
+from nnrare.estimators.auto.rest import Finding, Search, rest_fails_plainly, search_rest
 from nnrare.estimators.auto.rivals import OtherRivals
 from nnrare.estimators.auto.sums import confirmed_sum, refine, refined_further, summed
 from nnrare.estimators.auto.verdict import added, exceeds, is_sound, raised
+from nnrare.estimators.crude import crude_sampling
+from nnrare.stats.binomial import hits_needed
 from nnrare.stats.normal import two_sided
-from nnrare.stats.weights import log_sum
+from nnrare.stats.weights import log_sum, safe_log
 
 _STATUSES = ("checked", "estimated", "unreliable")
 
@@ -38,6 +41,10 @@ def by_pieces(
     """`bound` gives the answer if nothing leads to a failure."""
     parts, search = _find(problem, rivals, first, everything, run)
     if parts:
+        if draws := _plain_draws(problem, parts, run):
+            if rest_fails_plainly(replace(everything, cuts=tuple(part.cut for part in parts)), draws, run):
+                return crude_sampling(problem, run)
+            search = search._replace(log_bound=max(search.log_bound, _log_small(parts, run)))
         return _with_rest(_measure(parts, search, run), search)
     if search.found:
         return _only_seen(search)
@@ -58,6 +65,15 @@ def _log_small(parts: list[Part], run: Run) -> float:
     if all(part.is_bound for part in parts):
         return math.log(tuning.SMALL_REST * limit) if limit else max(log_total, math.log(tuning.DEEPEST))
     return log_total + math.log(tuning.SMALL_REST * _rtol(run))
+
+
+def _plain_draws(problem: Problem, parts: list[Part], run: Run) -> int:
+    """How many plain draws with no hit would prove the rest small; 0 if a hit would make crude sampling too dear."""
+    log_crude = math.log(hits_needed(run.rtol, run.confidence)) - _log_total(parts)
+    affordable = min(tuning.PLAIN_WORK / work(problem), tuning.MAJOR_SHARE * run.remaining)
+    if parts[0].is_bound or run.settings.samples or log_crude > safe_log(affordable):
+        return 0
+    return math.ceil(-math.log(1 - run.confidence) / math.exp(_log_small(parts, run)))
 
 
 def _error_for(lead: Lead, parts: list[Part], run: Run) -> float:

@@ -84,6 +84,13 @@ def search_rest(rest: Rest, log_small: float, run: Run, distortions: Sequence[Di
     return Search(log_bound, None, finished, stuck)
 
 
+def rest_fails_plainly(rest: Rest, draws: int, run: Run) -> bool:
+    """Whether any of so many plain draws lands in it. They find the small pockets that no distortion favours."""
+    view = rest.approach.problem
+    sizes = run.batches(draws, "looking for other failures")
+    return any(rest.holds(z := run.stream.normal(size, view.dim), run.margins(view, z)).any() for size in sizes)
+
+
 def _is_cut_anywhere(rest: Rest, margins: Tensor) -> bool:
     """Whether most of these failures are of rivals that a piece already has, and so lie in another region of those."""
     return any(float(cut.admits(ways_failed(margins)).float().mean()) > 0.5 for cut in rest.cuts)

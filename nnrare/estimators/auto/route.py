@@ -174,6 +174,9 @@ def _out_of_reach(leads: MarginLeads, problem: Problem, run: Run) -> Estimate:
         return unreached("subset", pilot)
     with run.at_most(draws):
         estimate = crude_sampling(problem, run)
+    # Its hits show that the event is within its reach after all.
+    if estimate.hits and estimate.relative_half_width > run.rtol and run.remaining > 2 * draws:
+        return crude_sampling(problem, run)
     return replace(estimate, log_rough_probability=pilot.log_bound) if pilot and not estimate.hits else estimate
 
 

@@ -61,6 +61,8 @@ SAMPLE = 400
 SCAN_WORK, SCAN_DRAWS = 3.3e9, (800, 32_000)
 #: Plain draws and the other distortions serve narrower purposes, so each gets this share of that.
 OTHER_SCANS = 0.125
+#: Where crude sampling would take no more than this work, some seconds, plain draws must prove that the rest is small.
+PLAIN_WORK = 4e10
 #: A descent has a chain for this many draws of the scan, and at least this many, or else it collapses to one lineage.
 DRAWS_A_CHAIN, FEWEST_CHAINS = 650, 16
 #: It has this many times as many for abrupt failures, which nothing else looks for.

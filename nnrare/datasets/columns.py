@@ -56,6 +56,12 @@ class ElementValues:
         arranged[:, places] = self.values
         return arranged
 
+    def complete(self) -> "ElementValues":
+        """These, unless a named column has no number. A scale that is not known must not be taken for no noise."""
+        if self.names and len(gaps := np.flatnonzero(np.isnan(self.values).any(0))):
+            raise InputError(f"{self.path} has no number for '{self.names[gaps[0]]}'; give one, or 0 for no noise")
+        return self
+
     def _place(self, name: str, columns: Sequence[str]) -> int:
         places = [place for place, column in enumerate(columns) if column == name]
         places = places or [place for place, column in enumerate(columns) if column.casefold() == name.casefold()]

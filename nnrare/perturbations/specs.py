@@ -123,7 +123,8 @@ def _from_file(name: str, text: str, spec: str) -> Stage:
     if name not in NAMED_LAWS or len(_numbers(name)) > 1:
         raise InputError(f"in the noise {spec!r}, {name} takes no file of scales; gaussian, laplace and uniform do")
     path, factor = _without_factor(text)
-    return ScalesFromFile(name, NAMED_LAWS[name][0], read_element_values(path), positive("a factor", factor or 1))
+    scales = read_element_values(path).complete()
+    return ScalesFromFile(name, NAMED_LAWS[name][0], scales, positive("a factor", factor or 1))
 
 
 def _in_code(text: str, spec: str) -> Stage:

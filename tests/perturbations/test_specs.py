@@ -83,7 +83,7 @@ def scales(text, tmp_path, name="a+b.csv", columns=COLUMNS, shape=(3,)):
     "text",
     [
         "sugar,age\n0.25,2\n",
-        "Sugar;mass;age\r\n0,25;;2\r\n",
+        "Sugar;mass;age\r\n0,25;0;2\r\n",
         ",age,mass,sugar\n0,2,0,0.25\n",
         "2,0,0.25\n",
         "2\n0\n0.25\n",
@@ -108,6 +108,7 @@ def test_an_array_of_scales_must_have_the_inputs_shape(tmp_path):
         ("age,AGE\n1,2\n", "'age' twice"),
         ("age,mass\n1,2\n3,4\n", "has 2 rows under its header"),
         ("age,mass\n1,-2\n", "gives mass the scale -2"),
+        ("age,mass\n1,N/A\n", "no number for 'mass'; give one, or 0"),
         ("age,mass\n0,0\n", "no element any noise"),
         ("1,2\n", "holds 2 values, where 3 are needed"),
     ],

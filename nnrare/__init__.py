@@ -11,7 +11,8 @@ _HOMES = {
     "audit": "api",
     "audit_dataset": "study.audit",
     "Chain": "perturbations",
-    "compare": "study.comparison",
+    "compare": "study.comparison.replications",
+    "diff": "study.difference",
     "dominating_points": "api",
     "estimate": "api",
     "Estimate": "core.result",
@@ -28,7 +29,7 @@ _HOMES = {
     "Perturbation": "perturbations",
     "Problem": "core.problem",
     "read_results": "study.files.reading",
-    "tolerance": "study.tolerance",
+    "tolerance": "study.tolerance.search",
     "Uniform": "laws",
     "write_report": "report.page",
 }

@@ -31,6 +31,7 @@ def audit(
     fails: Any = None,
     lowest_wins: bool = False,
     columns: Sequence[str] | None = None,
+    class_names: Any = None,
     property: str | Path | None = None,
     method: str | Estimator = "auto",
     progress: Progress | None = None,
@@ -41,7 +42,8 @@ def audit(
     By default, a noisy input fails when a rival class scores at least as high as the label, or a score is NaN.
 
     Args:
-        model: it is copied and evaluated in eval mode; yours is left as it is.
+        model: it is copied and evaluated in eval mode; yours is left as it is. A pretrained one from `load_model`
+            brings its own size, `clip` and `normalize`.
         x: one input, without a batch dimension.
         noise: a spec such as "gaussian:0.1" or "rotate:5+shot:60", a law to add, a `Perturbation` or a `Chain`.
         label: the right class, by default the model's clean prediction; for "error:T", the targets.
@@ -50,6 +52,7 @@ def audit(
         fails: "top:K", "class:3,5", "change:T", "error:T", or a function from outputs [n, width] to margins [n].
         lowest_wins: reverse the order of the class scores.
         columns: the name of each element of `x`.
+        class_names: as for `load_data`; by default a pretrained model's own.
         property: a VNN-LIB file, instead of `x`, `noise` and `fails`.
         method: a name, with any options, such as "crude" or "mixture:points=40".
         progress: called with a stage's name, the work done, and its total if that is known.
@@ -58,6 +61,7 @@ def audit(
     """
     started, options, estimator = time.perf_counter(), make_settings(settings), parse_method(method)
     question = {"label": label, "fails": fails, "lowest_wins": lowest_wins, "columns": columns, "property": property}
+    question["class_names"] = class_names
     audited, chain = one_audit(model, x, noise, options.device, clip=clip, normalize=normalize, **question)
     options.check_batch(audited.network.features)
     problem = pose(audited, chain, options.max_seconds)

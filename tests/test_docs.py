@@ -22,7 +22,8 @@ from torch import nn
 import nnrare
 from nnrare.cli import cli, main
 from nnrare.core.settings import Settings
-from nnrare.study import comparison, selection
+from nnrare.study import selection
+from nnrare.study.comparison import replications as comparison
 from tests.workers import use_threads_for_workers
 
 ROOT = Path(__file__).parents[1]
@@ -122,8 +123,10 @@ def cut_down(monkeypatch):
             if (asked := getattr(settings, name)) or name == "max_evaluations":
                 object.__setattr__(settings, name, min(asked or most, most))
 
-    def select_few(indices, size, noises=1):
+    def select_few(indices, size, noises=1, seed=0):
         # The stand-ins hold fewer inputs than an example may ask for.
+        if selection.is_random(indices):
+            return select(f"random:{MOST_INPUTS}", min(size, 1000), noises, seed)
         chosen = select(indices, size if indices == "all" else max(size, 10_000), noises)
         return chosen[:MOST_INPUTS]
 

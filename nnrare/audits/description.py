@@ -20,6 +20,7 @@ def described(
         label=audited.label,
         prediction=audited.prediction,
         wrong_without_noise=audited.wrong,
+        class_names=audited.criterion.names_of([audited.label, audited.prediction, *estimate.classes]),
         noise=problem.chain.spec,
         failure=explanation(problem, estimate.examples.sample),
         distance=None if nearest is None else float(np.linalg.norm(nearest)),

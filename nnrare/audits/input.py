@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from nnrare.audits.pairing import paired_input, preprocessing
 from nnrare.audits.pipeline import Pipeline
 from nnrare.audits.task.lone_output import logit_doubt
 from nnrare.events import MISCLASSIFIED, CleanOutputs, Criterion
@@ -93,7 +94,9 @@ class AuditedInput:
         if self.criterion.event is not MISCLASSIFIED.event:
             reason = f"already {self.criterion.sentence}, or an output is NaN"
         elif self.prediction != self.label:
-            reason = f"the model gives class {self.prediction}, not {self.label}"
+            classes = self.prediction or 0, self.label or 0
+            given, right = (self.criterion.names_of(classes).get(number, number) for number in classes)
+            reason = f"the model gives class {given}, not {right}"
         return [f"the input is wrong without noise: {reason}"] * self.wrong + list(self.event.warnings)
 
     def can_bound(self, seconds: float | None) -> bool:
@@ -129,7 +132,8 @@ def audited_input(
         raise InputError(f"model must be a torch.nn.Module, not a {type(model).__name__}; read files with load_model")
     # A view or a range can stand for more values than fit in memory.
     check_input_size(math.prod(x.shape) if hasattr(x, "shape") else len(x) if isinstance(x, Sized) else 1, "this audit")
-    if not isinstance(x, Tensor):
+    options["clip"], options["normalize"] = preprocessing(model, options.get("clip"), options.get("normalize"))
+    if not isinstance(x := paired_input(model, x), Tensor):
         narrow = isinstance(x, np.ndarray) and np.can_cast(x.dtype, np.float32)
         try:
             x = torch.from_numpy(np.array(x, dtype=np.float32 if narrow else np.float64))

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +16,7 @@ from nnrare.proof.exact import DEFAULT_WORK
 from nnrare.support.arrays import Array, to_array, to_tensor
 from nnrare.support.errors import InputError, NotApplicable
 from nnrare.support.precision import plain_torch
+from nnrare.support.text import plain
 
 #: On replay, a point's margin may fall short of 0 by this share of the clean margin.
 REPLAY_TOLERANCE = 1e-4
@@ -47,6 +49,7 @@ class DominatingPoints:
     radius: float
     seconds: float
     warnings: tuple[str, ...]
+    class_names: Sequence[str] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -55,11 +58,16 @@ class DominatingPoints:
             "radius": self.radius,
             "seconds": self.seconds,
             "warnings": list(self.warnings),
+            "class_names": self.class_names,
             "points": [{"distance": p.distance, "class": p.rival, "offset": p.offset.tolist()} for p in self.points],
         }
 
     def __str__(self) -> str:
-        rows = [f"{n:>5}  {point.distance:<10.6g}  {point.rival}" for n, point in enumerate(self.points, 1)]
+        names = dict(enumerate(self.class_names or ()))
+        rows = [
+            f"{number:>5}  {point.distance:<10.6g}  {plain(names.get(point.rival, point.rival))}"
+            for number, point in enumerate(self.points, 1)
+        ]
         claim = "lies in the half-space of a listed point" if rows else "is ruled out"
         ending = f"{'Proved' if self.proven else 'Stopped early'} after {self.seconds:.2f} s"
         return "\n".join([

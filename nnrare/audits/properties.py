@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from nnrare.datasets import Dataset
-from nnrare.datasets.dataset import ArraySource
+from nnrare.datasets.source import ArraySource
 from nnrare.datasets.vnnlib import read_property
 from nnrare.events import Criterion
 from nnrare.events.unsafe_set import UnsafeSet
@@ -34,4 +34,4 @@ def property_audit(source: str | Path, replaced: dict[str, Any]) -> PropertyAudi
         partial(UnsafeSet, unsafe=unsafe),
         has_clean_input=False,
     )
-    return PropertyAudit(Dataset(centre, rescale=False), Chain(boxes), criterion)
+    return PropertyAudit(Dataset(centre, rescale=False, title=str(source)), Chain(boxes), criterion)

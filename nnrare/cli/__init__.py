@@ -12,7 +12,7 @@ from nnrare.support.errors import BAD_INPUT, INTERRUPTED, InputError, NnrareWarn
 from nnrare.support.standard_streams import guarded_streams
 
 # Each is a module of this package with a click command named `command`.
-_COMMANDS = ("audit", "points", "report", "tolerance", "estimate", "compare", "tail", "methods", "problems")
+_COMMANDS = ("audit", "points", "report", "diff", "tolerance", "estimate", "compare", "tail", "methods", "problems")
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120})

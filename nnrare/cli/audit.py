@@ -40,19 +40,24 @@ if TYPE_CHECKING:
 @click.option("--workers", type=options.Count(), help="Work in this many processes on this machine.")
 @click.option("--scheduler", metavar="ADDRESS", help="Work on your own Dask cluster.")
 @options.json_option
-@click.option("--out", metavar="FILE", help="Save each result as it finishes. The same command resumes the file.")
+@click.option(
+    "--out",
+    metavar="FILE",
+    help="Save each result as it finishes. The same command resumes it, and more effort takes it further.",
+)
 @csv_option
 @click.option("--report", metavar="PAGE.html", help="Write a self-contained page to read, print and sign.")
 def command(**given: Any) -> int:
     """Estimate how likely noise is to make MODEL fail on each input.
 
-    MODEL is an ONNX, safetensors or PyTorch file, or a class in your code as file.py:name. Without it, a bundled MNIST
-    network is audited.
+    MODEL is an ONNX, safetensors or PyTorch file, a class in your code as file.py:name, or a pretrained model as
+    timm:NAME, hf:OWNER/NAME or torchvision:NAME. Without it, a bundled MNIST network is audited.
 
     \b
       nnrare audit --noise gaussian:0.1 --noise gaussian:0.2
       nnrare audit model.onnx --data images/ --index all --clip 0,1 --out audit.jsonl --report audit.html
       nnrare audit model.onnx --data test.npz --index 0:500 --fail-above 1e-6 --exclude-wrong
+      nnrare audit timm:resnet18.a1_in1k --data photos/ --index all --noise gaussian:0.04 --max-evaluations 3000
       nnrare audit --noise rotate:5+shift:0.5+shot:60 --clip 0,1 --fails top:2
 
     \b
@@ -84,21 +89,21 @@ def command(**given: Any) -> int:
         )
         with fixed_threads(place.threads):
             model = Model.read(source.model, source.weights, source.trust)
-            data, noises, criterion = options.load_question(given, given["noise"])
+            data, noises, criterion, clip, normalize = options.load_question(given, given["noise"], model.module)
             files = full_paths({**clip_file(given["clip"]), **defining_files(noises, criterion)})
             writable(outputs, files.items(), resumed="--out")
             audit = Audit(
                 model,
                 data,
-                given["property"] or source.data or "the MNIST test set",
                 noises=noises,
                 criterion=criterion,
-                space=InputSpace.checked(data.shape, data.columns, given["clip"]),
+                space=InputSpace.checked(data.shape, data.columns, clip),
+                normalize=normalize,
                 settings=settings,
                 gate=gate,
                 place=place,
                 paths=full_paths(source.files) | files,
-                **{name: given[name] for name in ("index", "normalize", "method")},
+                **{name: given[name] for name in ("index", "method")},
             )
             terminal.warn(audit.accuracy.warnings)
             try:

@@ -56,7 +56,7 @@ def command(problem: str | None, outs: tuple[Path, ...], as_json: bool, **given:
     """
     from nnrare.problems.loading import blaming_user_code, is_named, load_problem
     from nnrare.report.comparison_files import check_destination
-    from nnrare.study.comparison import compare, without_sign_off
+    from nnrare.study.comparison.replications import compare, without_sign_off
 
     model, inputs = given["model"], list(options.SourceOptions.among(given).files.items())
     if problem is None and model and is_named(model) and not Path(model).exists():
@@ -92,20 +92,17 @@ def command(problem: str | None, outs: tuple[Path, ...], as_json: bool, **given:
 
 
 def _classifier(given: dict[str, Any], outputs: dict[str, str]) -> tuple[dict[str, Any], "CleanAccuracy"]:
+    from nnrare.audits.pairing import bare
     from nnrare.study.origins import clip_file, defining_files, full_paths
 
-    index, clip, normalize, source = (
-        given["index"],
-        given["clip"],
-        given["normalize"],
-        options.SourceOptions.among(given),
-    )
-    (data, (noise,), criterion), model = options.load_question(given, [given["noise"]]), source.load_model()
+    index, source = given["index"], options.SourceOptions.among(given)
+    model = source.load_model()
+    data, (noise,), criterion, clip, normalize = question = options.load_question(given, [given["noise"]], model)
     writable(outputs, full_paths({**clip_file(clip), **defining_files([noise], criterion)}).items())
     title = [Path(source.model).name if source.model else "the bundled network"]
     title += [f"input {index}", given["noise"]] * criterion.has_clean_input + ["clipped"] * bool(clip)
     arguments = {
-        "target": model,
+        "target": bare(model),
         "x": data.exact(index),
         "noise": noise,
         "fails": criterion,
@@ -115,7 +112,7 @@ def _classifier(given: dict[str, Any], outputs: dict[str, str]) -> tuple[dict[st
         "normalize": normalize,
         "title": ", ".join(title + [criterion.spec] * (criterion.spec != "top:1")),
     }
-    return arguments, options.check_task(model, data, index, criterion, clip, normalize)
+    return arguments, options.check_task(model, question, index)
 
 
 def _refuse_given(names: list[str]) -> None:

@@ -1,9 +1,10 @@
 """Options that several commands share, and the loading that they lead to."""
 
 import contextlib
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import click
 from click.core import ParameterSource
@@ -72,15 +73,21 @@ def together(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
 #: The options that `SourceOptions` holds.
 source_options = together(
     click.argument("model", required=False),
-    click.option("--weights", metavar="FILE", help="Weights for a MODEL in code. FILE#KEY chooses among several sets."),
+    click.option("--weights", metavar="FILE", help="Weights for a MODEL by name. FILE#KEY chooses among several sets."),
     click.option(
         "--trust",
         is_flag=True,
-        help="Allow files that can run code (.pt2, TorchScript, pickles), and links that lead out of a folder.",
+        help="Allow what can run code (.pt2, TorchScript, pickles, a hub's code), and links out of a folder.",
     ),
-    click.option("--data", metavar="SOURCE", help="IDX, .npy, .npz, CSV, an image or a folder.  [default: MNIST test]"),
+    click.option(
+        "--data", metavar="SOURCE", help="Images, .npy, .npz, CSV, Parquet, IDX or CIFAR.  [default: MNIST test]"
+    ),
     click.option("--labels", metavar="FILE", help="Labels for data that holds none."),
     click.option("--label-column", metavar="NAME", help="The label column of a table: a name, a number, or none."),
+    click.option("--class-names", metavar="FILE", help="In the model's order; or imagenet, cifar10, cifar100."),
+    click.option("--resize", metavar="SIZE", help="Resize images to this shorter side, or to HEIGHTxWIDTH."),
+    click.option("--crop", metavar="SIZE", help="Then cut this square, or HEIGHTxWIDTH, from the centre."),
+    click.option("--shape", metavar="SIDES", help="The shape of each flat row, such as 32x32x3 for channels last."),
     click.option("--no-rescale", is_flag=True, help="Leave 0..255 image data as it is."),
 )
 normalize_option = click.option(
@@ -106,7 +113,11 @@ seed_option = click.option("--seed", type=int, default=0, show_default=True, hel
 index_option = click.option("--index", type=int, default=0, show_default=True, help="Which input.")
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON document and nothing else.")
 indices_option = click.option(
-    "--index", default="0", show_default=True, metavar="WHICH", help="Which inputs: 0, 0:100 (half-open), 3,5,8 or all."
+    "--index",
+    default="0",
+    show_default=True,
+    metavar="WHICH",
+    help="Which inputs: 0, 0:100 (half-open), 3,5,8, random:100 or all.",
 )
 #: How each result is worked out, and for how long.
 effort_options = together(
@@ -142,6 +153,10 @@ class SourceOptions:
     labels: str | None
     label_column: str | None
     no_rescale: bool
+    class_names: str | None
+    resize: str | None
+    crop: str | None
+    shape: str | None
 
     @classmethod
     def among(cls, given: dict[str, Any]) -> "SourceOptions":
@@ -151,18 +166,23 @@ class SourceOptions:
     @property
     def files(self) -> dict[str, str | None]:
         """The paths that are read, by option."""
-        return {"MODEL": self.model, "--weights": self.weights, "--data": self.data, "--labels": self.labels}
+        names = self.class_names if self.class_names and os.path.isfile(self.class_names) else None
+        labels = {"--labels": self.labels, "--class-names": names}
+        return {"MODEL": self.model, "--weights": self.weights, "--data": self.data, **labels}
 
     def load_model(self) -> "nn.Module":
         from nnrare.networks import load_model
 
         return load_model(self.model, weights=self.weights, trust=self.trust)
 
-    def load_data(self, targets: bool = False) -> "Dataset":
-        from nnrare.datasets import load_data
+    def load_data(self, model: "nn.Module", targets: bool = False) -> "Dataset":
+        from nnrare.audits.pairing import paired_data
+        from nnrare.datasets.loading import read_data
 
-        labels: dict[str, Any] = {"labels": self.labels, "label_column": self.label_column, "targets": targets}
-        return load_data(self.data, rescale=not self.no_rescale, trust=self.trust, **labels)
+        names = ("labels", "label_column", "class_names", "resize", "crop", "shape", "trust")
+        options = {name: getattr(self, name) for name in names}
+        data = read_data(self.data, rescale=not self.no_rescale, targets=targets, **options)
+        return paired_data(model, data).announce_order()
 
 
 def is_given(name: str) -> bool:
@@ -170,29 +190,40 @@ def is_given(name: str) -> bool:
     return click.get_current_context().get_parameter_source(name) not in (None, ParameterSource.DEFAULT)
 
 
-def load_question(given: dict[str, Any], noises: Sequence[str]) -> tuple["Dataset", list["Chain"], "Criterion"]:
+class Question(NamedTuple):
+    """What a command asks of a model. `clip` and `normalize` are as given, or else the model's own."""
+
+    data: "Dataset"
+    noises: list["Chain"]
+    criterion: "Criterion"
+    clip: Any
+    normalize: Any
+
+
+def load_question(given: dict[str, Any], noises: Sequence[str], model: "nn.Module") -> Question:
     """The data, these noises and the event, or what `--property` puts in their place."""
+    from nnrare.audits.pairing import preprocessing
     from nnrare.audits.properties import property_audit
     from nnrare.events.criteria import as_criterion, wants_targets
     from nnrare.perturbations import Chain
 
+    steps, fails = preprocessing(model, given.get("clip"), given["normalize"]), given.get("fails")
     if given.get("property") is not None:
         replaced = ("data", "noise", "fails", "lowest_wins", "labels", "label_column")
-        typed = {f"--{name.replace('_', '-')}": is_given(name) for name in replaced}
+        typed = {f"--{name.replace('_', '-')}": is_given(name) for name in (*replaced, "resize", "crop", "shape")}
         data, noise, criterion = property_audit(given["property"], typed)
-        return data, [noise], criterion
-    chains, data = list(map(Chain, noises)), SourceOptions.among(given).load_data(wants_targets(given["fails"]))
-    return data, chains, as_criterion(given["fails"], given["lowest_wins"], data.class_names)
+        return Question(data, [noise], criterion, *steps)
+    chains, data = list(map(Chain, noises)), SourceOptions.among(given).load_data(model, wants_targets(fails))
+    return Question(data, chains, as_criterion(fails, given.get("lowest_wins", False), data.class_names), *steps)
 
 
-def check_task(
-    model: "nn.Module", data: "Dataset", index: int, criterion: "Criterion", clip: Any, normalize: Any
-) -> "CleanAccuracy":
+def check_task(model: "nn.Module", question: Question, index: int) -> "CleanAccuracy":
     """Whether the model fits the whole of the data, for a command that works on one input of it."""
     from nnrare.audits.task.check import check_preprocessing
     from nnrare.networks import prepare
 
-    network = prepare(model, data.shape, "cpu", data.exact_dtype, criterion.reading)
-    accuracy = check_preprocessing(network, data, clip=clip, normalize=normalize)
+    data = question.data
+    network = prepare(model, data.shape, "cpu", data.exact_dtype, question.criterion.reading)
+    accuracy = check_preprocessing(network, data, clip=question.clip, normalize=question.normalize)
     accuracy.require_any_class([data.label(index)], network.classes)
     return accuracy

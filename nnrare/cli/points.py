@@ -21,13 +21,13 @@ from nnrare.cli.console import console, show_answer
 def command(index: int, as_json: bool, **given: Any) -> None:
     """List the dominating points of a dense ReLU MODEL: its nearest failures, each in a new direction."""
     from nnrare.api import dominating_points
-    from nnrare.events import MISCLASSIFIED
 
     source = options.SourceOptions.among(given)
     search = {name: given[name] for name in ("normalize", "count", "ratio", "solver", "max_seconds")}
     with console() as terminal:
-        data, model = source.load_data(), source.load_model()
-        accuracy = options.check_task(model, data, index, MISCLASSIFIED, None, given["normalize"])
+        model = source.load_model()
+        question = options.load_question(given, (), model)
+        data, accuracy = question.data, options.check_task(model, question, index)
         x, label = data.exact(index), data.label(index)
         found = dominating_points(model, x, label=label, progress=terminal.progress, **search)
-    show_answer(replace(found, warnings=(*found.warnings, *accuracy.warnings)), as_json)
+    show_answer(replace(found, warnings=(*found.warnings, *accuracy.warnings), class_names=data.class_names), as_json)

@@ -42,20 +42,21 @@ def command(**given: Any) -> None:
         from nnrare.report.text import class_name
         from nnrare.study.selection import select
         from nnrare.study.threads import fixed_threads
-        from nnrare.study.tolerance import find_tolerances
+        from nnrare.study.tolerance.search import find_tolerances
 
         settings = options.settings_among(given)
         families = [NoiseFamily.of(spec, given["stage"]) for spec in given["noise"]]
         estimator, limit = parse_method(given["method"]), given["probability"]
-        data, _, criterion = options.load_question(given, ())
-        space = InputSpace.checked(data.shape, data.columns, given["clip"])
+        model = source.load_model()
+        data, _, criterion, clip, normalize = options.load_question(given, (), model)
+        space = InputSpace.checked(data.shape, data.columns, clip)
         for family in families:
             family.first.check(space)
-        steps: dict[str, Any] = {"clip": space.clip, "normalize": given["normalize"]}
-        indices = select(given["index"], len(data), len(families))
+        steps: dict[str, Any] = {"clip": space.clip, "normalize": normalize}
+        indices = select(given["index"], len(data), len(families), settings.seed)
         settings.check_batch(math.prod(data.shape))
         with fixed_threads(given["threads"]):
-            network = prepare(source.load_model(), data.shape, settings.device, data.exact_dtype, criterion.reading)
+            network = prepare(model, data.shape, settings.device, data.exact_dtype, criterion.reading)
             accuracy = check_preprocessing(network, data, **steps)
             for index in indices:
                 accuracy.require_any_class([data.label(index)], network.classes)
@@ -68,7 +69,7 @@ def command(**given: Any) -> None:
     if given["as_json"]:
         shared = (*accuracy.warnings, *terminal.notes)
         records = ({**found.to_dict(), "warnings": list(dict.fromkeys(found.warnings + shared))} for found in results)
-        show(json_pieces({"format": 1}, records))
+        show(json_pieces({"format": 1, "class_names": data.class_names}, records))
     else:
         labels = (
             "" if found.label is None else f", label {class_name(found.label, data.class_names)}" for found in results

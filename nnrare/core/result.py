@@ -127,6 +127,7 @@ class Estimate:
             includes. It is -inf if that search met no failure, and None if none was finished or none is needed.
         samples: the size of the run that gave the interval; `evaluations` also counts searches, pilots and checks.
         classes: the share of the failures that goes to each rival class, largest first.
+        class_names: those of its label, its prediction and its `classes`, where they are known.
         failure: what a typical failure looks like, unless the noise is only added to pixels and the classes say all.
         distance: the Euclidean distance to the nearest failure found; `distance_proven` if none can be nearer.
         confirmation: the independent run that `auto` compared with.
@@ -154,6 +155,7 @@ class Estimate:
     wrong_without_noise: bool = False
     noise: str | None = None
     classes: Mapping[int, float] = field(default_factory=dict)
+    class_names: Mapping[int, str] = field(default_factory=dict, compare=False)
     failure: Failure | None = None
     distance: float | None = None
     distance_proven: bool = False
@@ -213,7 +215,7 @@ class Estimate:
         return replace(self.warned(*warnings), status="unreliable") if warnings else self
 
     def to_dict(self) -> dict[str, Any]:
-        """Strict JSON values for everything but `examples`."""
+        """Strict JSON values for everything but `examples` and `class_names`."""
         return {
             "index": self.index,
             "label": self.label,

@@ -1,4 +1,4 @@
-"""Inputs and their labels: MNIST, IDX files, arrays, images and tables."""
+"""Inputs and their labels: MNIST, IDX files, arrays, images, tables and torch's data sets."""
 
 from nnrare.datasets.dataset import Dataset
 from nnrare.datasets.loading import load_data

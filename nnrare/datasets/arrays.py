@@ -10,9 +10,9 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
-from nnrare.datasets.dataset import ArraySource, Options, Source, check_shape
 from nnrare.datasets.labels import attach_labels
 from nnrare.datasets.notices import listed, notify
+from nnrare.datasets.source import ArraySource, Options, Source, check_shape
 from nnrare.support import limits
 from nnrare.support.errors import InputError
 from nnrare.support.files import NPY, NPZ, unreadable

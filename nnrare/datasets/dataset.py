@@ -1,126 +1,21 @@
-"""`Dataset`, the common interface to all data, and `Source`, which each file format implements."""
+"""`Dataset`, the common interface to all data."""
 
+import copy
 import hashlib
-import math
-from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from nnrare.support import limits
+from nnrare.datasets.class_names import ClassNames, are_synsets
+from nnrare.datasets.images.photographs import ImageArray, Photographs
+from nnrare.datasets.notices import listed, notify
+from nnrare.datasets.source import WHITE, Source
 from nnrare.support.errors import InputError
-from nnrare.support.files import Home
+from nnrare.support.framing import Framing
 
-WHITE = 255
-# Float32 holds every integer up to this.
-FLOAT32_INTEGERS = 2**24
-# Enough rows to judge the range of a source without reading all of a large one.
-_RANGE_VALUES = 2**21
-# Smaller grids are more often tables or short sequences than pictures.
-_SMALLEST_SIDE = 8
-# A mapped array is gone through in parts of this size.
-_PART_BYTES = 2**24
-
-
-@dataclass(frozen=True)
-class Options:
-    """What the user said about a source. With `targets`, numbers among the labels are real ones, and not classes."""
-
-    home: Home
-    label_column: str | int | None = None
-    labels: Path | None = None
-    targets: bool = False
-
-
-class Source(ABC):
-    """Inputs as they are stored.
-
-    Attributes:
-        labels: a class number for each input, or None.
-        targets: [inputs, outputs], if the labels were read as real numbers instead.
-        columns: the name of each element, where a table has a header.
-        pixels: the values are an image's, in 0..255.
-        white: what the file stores for a pixel of 255.
-        unit: what each label belongs to, in the user's terms.
-    """
-
-    shape: tuple[int, ...]
-    labels: np.ndarray | None = None
-    targets: np.ndarray | None = None
-    class_names: list[str] | None = None
-    columns: list[str] | None = None
-    names: list[str] | None = None
-    pixels: bool = False
-    white: int = WHITE
-    unit: str = "input"
-
-    @abstractmethod
-    def __len__(self) -> int: ...
-
-    @abstractmethod
-    def read(self, index: int) -> np.ndarray:
-        """One input, or InputError if it alone is unusable."""
-
-    @abstractmethod
-    def digest(self) -> bytes:
-        """A hash of the inputs."""
-
-    def label(self, index: int) -> int | None:
-        return None if self.labels is None else int(self.labels[index])
-
-    @property
-    def exceeds_float32(self) -> bool:
-        """Whether float32 may lose digits of some input."""
-        return False
-
-    @property
-    def at_hand(self) -> int:
-        """How many of the first inputs can be read without a download."""
-        return len(self)
-
-
-class ArraySource(Source):
-    """One input a row of an array, which may be memory-mapped."""
-
-    def __init__(self, inputs: np.ndarray, path: Path) -> None:
-        if inputs.dtype.kind not in "biuf":
-            raise InputError(f"{path} holds values of type {inputs.dtype}; save the inputs as real numbers")
-        check_shape(inputs.shape, path)
-        self.inputs = inputs[None] if inputs.ndim == 1 else inputs
-        self.shape = self.inputs.shape[1:]
-        self.pixels = _are_pixels(self.inputs)
-        self.faults: dict[int, str] = {}
-
-    def __len__(self) -> int:
-        return len(self.inputs)
-
-    def read(self, index: int) -> np.ndarray:
-        if index in self.faults:
-            raise InputError(self.faults[index])
-        return self.inputs[index]
-
-    @property
-    def exceeds_float32(self) -> bool:
-        if np.can_cast(self.inputs.dtype, np.float32):
-            return False
-        return self.inputs.dtype.kind == "f" or any(
-            part.max() > FLOAT32_INTEGERS or int(part.min()) < -FLOAT32_INTEGERS for part in self._parts()
-        )
-
-    def digest(self) -> bytes:
-        digest = hashlib.sha256(self.inputs.dtype.str.encode())
-        for part in self._parts():
-            digest.update(part.tobytes())
-        return digest.digest()
-
-    def _parts(self) -> Iterator[np.ndarray]:
-        step = max(1, _PART_BYTES // self.inputs[0].nbytes)
-        return (self.inputs[start : start + step] for start in range(0, len(self), step))
+_NAMES_SHOWN = 6
 
 
 class Dataset:
@@ -128,17 +23,24 @@ class Dataset:
 
     Attributes:
         shape: that of one input.
-        class_names: the name of each class number, where the source has names.
+        title: what it is called in a result's record.
+        class_names: the name of each class number, where there are names.
+        has_model_names: those names are the model's, and not the source's own.
+        framing: how its images are resized and cropped.
         columns: the name of each element of an input, where the source has names.
         rescaled: stored values in 0..255 are divided by 255.
     """
 
-    def __init__(self, source: Source, rescale: bool) -> None:
-        self._source = source
+    def __init__(self, source: Source, rescale: bool, title: str = "") -> None:
+        self._source = self._stored = source
+        self._numbers: list[int] | None = None
+        self.title = title or f"{len(source):,} inputs"
+        self.framing: Framing | None = None
+        self.has_model_names = False
         self.shape = tuple(source.shape)
         self.class_names = source.class_names
         self.columns = source.columns
-        self.labelled = source.labels is not None or source.targets is not None
+        self.labelled = source.labelled
         self.rescaled = rescale and source.pixels
 
     def __len__(self) -> int:
@@ -163,7 +65,56 @@ class Dataset:
         return torch.float64 if self._source.exceeds_float32 else torch.float32
 
     def label(self, index: int) -> int | None:
-        return self._source.label(self._checked(index))
+        label = self._source.label(self._checked(index))
+        return self._numbers[label] if self._numbers and label is not None and label < len(self._numbers) else label
+
+    @property
+    def are_photographs(self) -> bool:
+        """Whether the inputs are images that come at their own sizes, and not an array."""
+        return isinstance(self._stored, Photographs)
+
+    @property
+    def renumbering(self) -> str | None:
+        """A SHA-256 of the model's number for each of the source's classes, if they differ."""
+        return hashlib.sha256(str(self._numbers).encode()).hexdigest() if self._numbers else None
+
+    @property
+    def label_names(self) -> list[str] | None:
+        """The class names, if the labels got their numbers from those."""
+        return None if self.has_model_names else self.class_names
+
+    def framed(self, framing: Framing) -> "Dataset":
+        """The same images, resized and cropped in this way only."""
+        other, stored = copy.copy(self), self._stored
+        other._source = (stored if isinstance(stored, Photographs) else ImageArray(stored)).framed(framing)
+        other.framing, other.shape, other.columns = framing, other._source.shape, None
+        vars(other).pop("exact_dtype", None)
+        return other
+
+    def named(self, model: ClassNames) -> "Dataset":
+        """With the model's class names. Labels that are names get its numbers; InputError if it lacks some."""
+        other, own = copy.copy(self), self._stored.class_names or []
+        other.class_names, other.has_model_names, other._numbers = list(model.names), True, None
+        numbers = model.numbers(own)
+        # As many classes, in no other order, may be spelled differently or translated.
+        if not own or (len(own) == len(model.names) and all(new in (old, None) for old, new in enumerate(numbers))):
+            return other
+        if unknown := [name for name, number in zip(own, numbers, strict=True) if number is None]:
+            raise InputError(f"the model's classes do not include {listed(unknown)}; spell the labels as it does")
+        other._numbers = [number for number in numbers if number is not None]
+        return other
+
+    def announce_order(self) -> "Dataset":
+        """Say so if the classes' numbers are a guess."""
+        if (where := self._stored.sorted_in) and (names := self.label_names):
+            shown = ", ".join(f"{number} = {name}" for number, name in enumerate(names[:_NAMES_SHOWN]))
+            shown += ", …" * (len(names) > _NAMES_SHOWN)
+            remedy = "pass --class-names imagenet" if are_synsets(names) else "list its names in --class-names FILE"
+            notify(
+                f"the classes in {where} are numbered in alphabetical order ({shown}); "
+                f"if the model's order differs, {remedy}, or name them by their numbers"
+            )
+        return self
 
     @property
     def has_targets(self) -> bool:
@@ -185,8 +136,8 @@ class Dataset:
         return np.random.default_rng(0).choice(available, min(count, available), replace=False).tolist()
 
     def fingerprint(self) -> str:
-        """A SHA-256 of the inputs, their scale and their labels."""
-        digest = hashlib.sha256(f"{self.shape} {self.rescaled}".encode() + self._source.digest())
+        """A SHA-256 of the inputs, their scale and their labels, before any framing or renumbering."""
+        digest = hashlib.sha256(f"{tuple(self._stored.shape)} {self.rescaled}".encode() + self._source.digest())
         if self._source.labels is not None:
             digest.update(self._source.labels.astype("<i8").tobytes())
         if self._source.targets is not None:
@@ -196,7 +147,7 @@ class Dataset:
     def _read(self, index: int, dtype: type[np.floating]) -> Tensor:
         stored = self._source.read(self._checked(index))
         with np.errstate(over="ignore"):
-            values = np.array(stored, dtype=dtype, order="C")
+            values = np.array(stored, dtype=dtype, order="C").reshape(self.shape)
         if not np.isfinite(values).all():
             if np.isfinite(stored).all():
                 raise InputError(f"input {index} has values too large for {values.dtype}; give it in larger units")
@@ -207,36 +158,3 @@ class Dataset:
         if not 0 <= index < len(self):
             raise InputError(f"index {index} is out of range; choose an --index from 0 to {len(self) - 1}")
         return index
-
-
-def check_shape(shape: tuple[int, ...], path: Path) -> None:
-    """Refuse an array of inputs that is empty or too large. A vector is one input."""
-    if not shape or 0 in shape:
-        raise InputError(f"{path} holds no inputs (its shape is {shape}); save one input a row")
-    rows, *one = shape if len(shape) > 1 else (1, *shape)
-    limits.check_input_size(math.prod(one), str(path))
-    limits.INPUTS.check(rows, f"{path} has", "save the ones to audit by themselves")
-
-
-def is_picture_size(values: int) -> bool:
-    """Whether this many values make a square image, in grey or in colour."""
-    sides = {channels: math.isqrt(values // channels) for channels in (1, 3)}
-    return any(side >= _SMALLEST_SIDE and channels * side * side == values for channels, side in sides.items())
-
-
-def _are_pixels(inputs: np.ndarray) -> bool:
-    """Whether these are images in 0..255. Measurements that happen to be large must keep their units."""
-    shape = [size for size in inputs.shape[1:] if size != 1]
-    colour = len(shape) == 3 and min(shape[0], shape[2]) <= 4
-    grid = colour or (len(shape) == 2 and min(shape) >= _SMALLEST_SIDE)
-    if not grid and not (len(shape) == 1 and is_picture_size(shape[0])):
-        return False
-    rows = np.linspace(0, len(inputs) - 1, min(len(inputs), 1 + _RANGE_VALUES // math.prod(shape))).astype(int)
-    sample = np.asarray(inputs[rows])
-    sample = sample[np.isfinite(sample)]
-    if sample.size == 0 or sample.min() < 0 or not 1 < sample.max() <= WHITE:
-        return False
-    if grid and inputs.dtype == np.uint8:
-        return True
-    # Resizing leaves fractions in colour images. Counts and grey levels in 0..16 never get bright.
-    return bool(sample.max() > WHITE / 2 and (colour or (sample == sample.round()).all()))

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from nnrare.datasets.dataset import ArraySource, Options, Source, check_shape
 from nnrare.datasets.gzipped import CHUNK_BYTES, is_gzipped, unpacked
 from nnrare.datasets.labels import attach_labels
+from nnrare.datasets.source import ArraySource, Options, Source, check_shape
 from nnrare.support import limits
 from nnrare.support.errors import InputError
 from nnrare.support.files import readable_file, unreadable

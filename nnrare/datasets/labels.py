@@ -7,12 +7,10 @@ from pathlib import Path, PurePosixPath
 
 import numpy as np
 
-from nnrare.datasets.dataset import Source
 from nnrare.datasets.notices import listed, notify
+from nnrare.datasets.source import Source
 from nnrare.support import limits
 from nnrare.support.errors import InputError
-
-_NAMES_SHOWN = 6
 
 
 def attach_labels(source: Source, values: np.ndarray, path: Path, targets: bool = False) -> None:
@@ -23,7 +21,7 @@ def attach_labels(source: Source, values: np.ndarray, path: Path, targets: bool 
     if values.dtype.kind not in "biufUST" or not values.size:
         raise InputError(f"the labels in {path} are {values.dtype} of shape {values.shape}; give numbers or names")
     values = values.reshape(len(values), -1)
-    source.labels = source.targets = source.class_names = None
+    source.labels = source.targets = source.class_names = source.sorted_in = None
     if targets:
         with suppress(ValueError):  # names stay classes
             source.targets = values.astype(np.float64)
@@ -104,12 +102,7 @@ def _attach_names(source: Source, stored: list[str | bytes], path: Path) -> None
 
 
 def number_by_name(source: Source, labels: list[str], names: list[str], path: Path) -> None:
-    """Give each input the position of its label among the sorted class `names`, and announce that order."""
+    """Give each input the position of its label among the sorted class `names`."""
     numbers = {name: number for number, name in enumerate(names)}
     source.labels, source.class_names = np.array([numbers[label] for label in labels]), names
-    shown = ", ".join(f"{number} = {name}" for number, name in enumerate(names[:_NAMES_SHOWN]))
-    shown += ", …" * (len(names) > _NAMES_SHOWN)
-    notify(
-        f"the classes in {path.name} are numbered in alphabetical order ({shown}); "
-        "if the model's order differs, name them by their numbers"
-    )
+    source.sorted_in = path.name

@@ -11,8 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
-from nnrare.datasets.dataset import Source
 from nnrare.datasets.idx import read_idx
+from nnrare.datasets.source import Source
 from nnrare.support.bundled import DATA
 from nnrare.support.errors import InputError
 

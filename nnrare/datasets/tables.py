@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from nnrare.datasets.dataset import WHITE, ArraySource, Options, Source, is_picture_size
 from nnrare.datasets.delimited import Table, is_missing, is_text, read_table
 from nnrare.datasets.labels import are_class_numbers, attach_labels, match_names
 from nnrare.datasets.notices import listed, notify
+from nnrare.datasets.source import WHITE, ArraySource, Options, Source, is_picture_size
 from nnrare.support.errors import InputError
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".data")
@@ -174,8 +174,20 @@ def _label(table: Table, cell: str, textual: bool) -> str | float:
     return cell.strip() if textual else _number(table, cell)
 
 
+def is_label_name(name: str) -> bool:
+    return bool(_LABEL.fullmatch(_key(name)))
+
+
+def is_identifier(name: str) -> bool:
+    return bool(_IDENTIFIER.fullmatch(_key(name).removesuffix("level0")))  # pandas stores __index_level_0__
+
+
 def _column_key(table: Table, column: int) -> str:
-    return re.sub(r"[\s_:.-]", "", table.header[column].lower()) if table.header else ""
+    return _key(table.header[column]) if table.header else ""
+
+
+def _key(name: str) -> str:
+    return re.sub(r"[\s_:.-]", "", name.lower())
 
 
 def _title(table: Table, column: int) -> str:

@@ -1,8 +1,8 @@
 """What counts as a failure, for any input: `--fails` and `--lowest-wins`, read and put into words."""
 
 import difflib
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -27,6 +27,7 @@ class Criterion:
         reading: how the model's outputs must be read for it.
         has_clean_input: False for a property, whose input only marks the middle of its boxes.
         files: those that define it.
+        class_names: for messages.
     """
 
     spec: str
@@ -35,10 +36,15 @@ class Criterion:
     reading: OutputReading = OutputReading.OUTPUTS
     has_clean_input: bool = True
     files: tuple[Path, ...] = ()
+    class_names: Sequence[str] = field(default=(), compare=False)
 
     @property
     def has_classes(self) -> bool:
         return self.reading is not OutputReading.OUTPUTS
+
+    def names_of(self, classes: Iterable[int | None]) -> dict[int, str]:
+        names = self.class_names
+        return {number: names[number] for number in classes if number is not None and number < len(names)}
 
 
 MISCLASSIFIED = Criterion("top:1", "another class scores at least as high as its label", TopOne, OutputReading.HIGHEST)
@@ -52,6 +58,7 @@ def wants_targets(fails: Any) -> bool:
 def as_criterion(fails: Any = None, lowest_wins: bool = False, class_names: Sequence[str] | None = None) -> Criterion:
     """From a spec such as "top:5", or a function of the outputs."""
     criterion = MISCLASSIFIED if fails is None else fails if isinstance(fails, Criterion) else _read(fails, class_names)
+    criterion = replace(criterion, class_names=class_names) if class_names else criterion
     if not lowest_wins:
         return criterion
     if not criterion.has_classes:

@@ -5,12 +5,15 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import nn
 
 from nnrare.networks.formats import checkpoint, exported, onnx, stored, torchscript, user_code
 from nnrare.networks.formats.weights import load_weights_into, read_weights
+from nnrare.networks.hubs import names as hubs
+from nnrare.networks.hubs.pretrained import HubRequest
 from nnrare.networks.runner import evaluating
 from nnrare.support.bundled import DEFAULT_MODEL
 from nnrare.support.errors import InputError
@@ -39,6 +42,7 @@ _FORMATS = (
     _Format(onnx.holds, onnx.load, onnx.side_files),
     _CHECKPOINT,
 )
+_TITLES = WeakKeyDictionary[nn.Module, str]()
 
 
 def load_model(
@@ -48,32 +52,54 @@ def load_model(
 
     Args:
         source: a model file, or `file.py:name` or `package.module:name` for a class, a factory or a module in the
-            user's code. None is the bundled 784-20-20-10 network.
-        weights: a state dict, a checkpoint, an index of shards or a Hugging Face folder, for a model that is named in
-            code. Here and in `source`, `FILE#KEY` chooses among several sets of weights, as in `last.ckpt#ema`.
-        trust: allow formats that can run code when they are loaded: .pt2, TorchScript and pickled objects.
-            Also allow an ONNX model's weights, or an index's shards, to lie outside its folder.
+            user's code, or `timm:NAME`, `hf:OWNER/NAME` or `torchvision:NAME` for a pretrained one. None is the
+            bundled 784-20-20-10 network.
+        weights: a state dict, a checkpoint, an index of shards or a Hugging Face folder, for a model that is given by
+            name. Here and in `source`, `FILE#KEY` chooses among several sets of weights, as in `last.ckpt#ema`.
+        trust: allow formats that can run code when they are loaded: .pt2, TorchScript, pickled objects and a hub's
+            code. Also allow an ONNX model's weights, or an index's shards, to lie outside its folder.
 
     Raises:
         InputError: the model is missing, damaged, too large, untrusted or not determined by the file.
     """
-    reference = user_code.parse(source)
-    if reference is None and weights is not None:
-        raise InputError("--weights goes with a model named in code, as in model.py:Net; or pass the file as the model")
     # Building a model initialises its layers, which draws from the global generator.
     with torch.random.fork_rng(devices=[]), torch.inference_mode(False), torch.device("cpu"):
         torch.default_generator.manual_seed(0)
-        if reference is None:
-            path, key = _model_file(source, trust)
-            found = _format_of(path)
-            if key is not None and found is not _CHECKPOINT:
-                raise InputError(f"{path} is one whole model, and no checkpoint to choose from; leave out #{key}")
-            return evaluating(found.load(path, trust) if key is None else checkpoint.load(path, trust, key))
-        located = None if weights is None else _located(weights, trust)
-        model = user_code.build(reference, has_weights=located is not None)
-        if located is not None:
-            load_weights_into(model, read_weights(*located, trust), located[0])
-        return evaluating(model)
+        model = evaluating(_built(source, weights, trust))
+    is_bundled = source is None or str(source) == str(DEFAULT_MODEL)
+    _TITLES[model] = (
+        "the bundled 784-20-20-10 network" if is_bundled else f"{source}{f' with {weights}' * bool(weights)}"
+    )
+    return model
+
+
+def model_title(model: nn.Module) -> str:
+    """What a result's record calls it: what `load_model` read it from, or else its class and its size."""
+    if title := _TITLES.get(model):
+        return title
+    count = sum(each.numel() for each in model.parameters() if not isinstance(each, nn.UninitializedParameter))
+    return type(model).__name__ + f" of {count:,} parameters" * bool(count)
+
+
+def _built(source: str | Path | None, weights: str | Path | None, trust: bool) -> nn.Module:
+    is_named, reference = hubs.is_named(source), user_code.parse(source)
+    if not is_named and reference is None:
+        if weights is not None:
+            raise InputError(
+                "--weights goes with a model named in code, as in model.py:Net; or pass the file as the model"
+            )
+        path, key = _model_file(source, trust)
+        found = _format_of(path)
+        if key is not None and found is not _CHECKPOINT:
+            raise InputError(f"{path} is one whole model, and no checkpoint to choose from; leave out #{key}")
+        return found.load(path, trust) if key is None else checkpoint.load(path, trust, key)
+    located = None if weights is None else _located(weights, trust)
+    if is_named or reference is None:
+        return hubs.load_named(HubRequest(str(source), trust, located and (read_weights(*located, trust), located[0])))
+    model = user_code.build(reference, has_weights=located is not None)
+    if located is not None:
+        load_weights_into(model, read_weights(*located, trust), located[0])
+    return model
 
 
 def model_fingerprint(source: str | Path | None = None, weights: str | Path | None = None) -> str:
@@ -97,7 +123,7 @@ def model_fingerprint(source: str | Path | None = None, weights: str | Path | No
 
 def model_files(source: str | Path | None = None, weights: str | Path | None = None) -> list[Path]:
     """Every file that defines a model, as far as can be told before it has loaded. This never raises."""
-    files: list[Path] = []
+    files = hubs.local_files(str(source)) if hubs.looks_named(source) else []
     reference = user_code.parse(source)
     if reference is not None:
         with suppress(Exception):

@@ -34,6 +34,7 @@ _MEMORY_AN_ELEMENT = 256
 _FEWEST_ROWS = 4
 # The input is read only once, so its size is divided by this when it is compared with the layers' results.
 _INPUT_DISCOUNT = 8
+_MOST_CHANNELS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +112,14 @@ class Network:
         """Whether a converted model agrees with its original on [n, features]."""
         module: Any = self._runner.module
         return module.agrees_with_original(self._runner.layout(x.to(self.dtype)))
+
+    def takes_other_sizes(self) -> bool:
+        """Whether it also scores an image of half the height and width."""
+        shape = [side // 2 if side > _MOST_CHANNELS else side for side in self._runner.layout.model]
+        with suppress(Exception), plain_torch(), torch.no_grad():
+            self._runner.module(torch.zeros(1, *shape, dtype=self.dtype, device=self.device))
+            return True
+        return False
 
     @cached_property
     def original(self) -> "Network":

@@ -22,7 +22,7 @@ from nnrare.problems.named import parse_problem
 from nnrare.stats.normal import two_sided
 from nnrare.stats.spiked import SpikedGaussian, WeightedSample
 from nnrare.stats.weights import Weights
-from nnrare.study.comparison import compare
+from nnrare.study.comparison.replications import compare
 from nnrare.support.arrays import Array
 from nnrare.support.devices import CPU
 from nnrare.support.stream import Stream

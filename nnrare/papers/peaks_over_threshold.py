@@ -24,7 +24,7 @@ from nnrare.sampling.intervals.counting import counted
 from nnrare.stats.binomial import clopper_pearson
 from nnrare.stats.gpd import NoFit
 from nnrare.stats.peaks import Peaks, ThresholdRule
-from nnrare.study.comparison_scores import Reference, Spread
+from nnrare.study.comparison.scores import Reference, Spread
 from nnrare.support.arrays import Array, to_array
 from nnrare.support.bundled import MODELS
 

@@ -11,7 +11,7 @@ import numpy as np
 from torch import Tensor
 
 from nnrare.datasets.columns import read_element_values
-from nnrare.datasets.dataset import is_picture_size
+from nnrare.datasets.source import is_picture_size
 from nnrare.networks.layout import dimensions
 from nnrare.support.arrays import Array, DeviceArray
 from nnrare.support.checks import numbers

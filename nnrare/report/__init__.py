@@ -8,6 +8,7 @@ __getattr__ = lazy_names(
         "describe": "report.text",
         "describe_audit": "report.audit_text",
         "describe_comparison": "report.comparison",
+        "describe_difference": "report.difference",
         "describe_tail": "report.tails",
         "describe_tolerance": "report.tolerance_text",
         "save_comparison": "report.comparison_files",

@@ -6,9 +6,10 @@ from nnrare.report import phrases
 from nnrare.report.phrases import counted, interval_text, probability_text
 from nnrare.report.text import class_name, describe
 from nnrare.study.header import Header
+from nnrare.study.mean import Mean
 from nnrare.study.results import Results
-from nnrare.study.rows import Row
-from nnrare.study.summary import Mean, Summary
+from nnrare.study.rows import Row, worst_first
+from nnrare.study.summary import Summary
 from nnrare.support.text import headed, plain, table
 
 # Up to this many inputs are listed one by one. Longer lists are cut here, and are whole in JSON, CSV and the page.
@@ -65,13 +66,12 @@ def _one_result(row: Row, header: Header) -> str:
 
 def _one_noise(results: Results, summary: Summary) -> Iterator[str]:
     header = results.header
-    if summary.mean is None:
+    if summary.mean is None or summary.population is None:
         return
-    facts = [("mean", _mean_text(summary.mean, header))]
-    if summary.wrong and summary.mean_right:
-        facts.append(("", f"{_mean_text(summary.mean_right, header)} not wrong without noise"))
-    if summary.mean.unknown and summary.mean_known:
-        facts.append(("", f"{_mean_text(summary.mean_known, header)} of those with a usable result"))
+    (_, population), *own = phrases.means(summary)
+    facts = [("" if place else "mean", f"{_mean_text(mean, header)} {name}") for place, (name, mean) in enumerate(own)]
+    facts.append(("on a new input", _mean_text(population, header)))
+    facts += [("", note) for note in phrases.population_notes(summary.population)]
     for above in summary.above:
         share = f"{phrases.share_text(above, summary.count)}  ({phrases.count_text(above)})"
         facts.append((f"above {above.threshold:.0e}", share))
@@ -88,8 +88,9 @@ def _one_noise(results: Results, summary: Summary) -> Iterator[str]:
     yield f"{counted(summary.count)} under {plain(summary.noise)}\n{headed(facts)}"
     if summary.count > _LISTED and summary.classes:
         yield _classes(summary, header)
-    listed = results.rows(summary.noise) if summary.count <= _LISTED else summary.worst[:_LISTED]
-    first = "input" if summary.count <= _LISTED else "worst inputs"
+    is_short = summary.count <= _LISTED
+    listed = sorted(results.rows(summary.noise), key=worst_first) if is_short else summary.worst[:_LISTED]
+    first = "inputs by risk" if is_short else "worst inputs"
     cells = [
         (first, "label", "probability", "interval", "status", "fails as", "typical failure"),
         *(
@@ -101,15 +102,13 @@ def _one_noise(results: Results, summary: Summary) -> Iterator[str]:
             for row in listed
         ),
     ]
-    if used := [column for column in zip(*cells, strict=True) if any(column[1:])]:
-        yield "\n".join(
-            table(list(zip(*used, strict=True))) + [phrases.ROUGH_NOTE] * any(row.is_rough for row in listed)
-        )
+    if used := phrases.without_empty_columns(cells):
+        yield "\n".join(table(used) + [phrases.ROUGH_NOTE] * any(row.is_rough for row in listed))
 
 
 def _mean_text(mean: Mean, header: Header) -> str:
     interval = f"{100 * header.settings['confidence']:g}% interval {interval_text(mean)}"
-    return f"{probability_text(mean)}  ({interval}) over the {counted(mean.count)}"
+    return f"{probability_text(mean)}  ({interval})"
 
 
 def _classes(summary: Summary, header: Header) -> str:

@@ -9,8 +9,8 @@ from scipy.stats import binom
 
 from nnrare.core.result import scientific
 from nnrare.stats.weights import safe_log
-from nnrare.study.comparison import Comparison
-from nnrare.study.comparison_scores import Score
+from nnrare.study.comparison.replications import Comparison
+from nnrare.study.comparison.scores import Score
 from nnrare.support.text import plain, table
 
 # A method's coverage is remarked on when honest intervals would miss so often with at most this chance.

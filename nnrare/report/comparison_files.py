@@ -13,7 +13,7 @@ from matplotlib.ticker import NullFormatter
 from nnrare.report.canvas import BLUE, FIGURE_SUFFIXES, RED, canvas
 from nnrare.report.comparison import heading
 from nnrare.stats.normal import two_sided
-from nnrare.study.comparison import Comparison
+from nnrare.study.comparison.replications import Comparison
 from nnrare.study.export import inert
 from nnrare.study.overwriting import require_no_input
 from nnrare.support.errors import InputError
@@ -24,6 +24,8 @@ _LOWEST_SHOWN = 1e-3
 # A narrower range than this shows too few powers of ten for a logarithmic axis.
 _WIDEST_LINEAR = 30
 _TITLE_LETTERS = 110
+# Intervals are drawn up to this factor beyond the estimates.
+_BEYOND = 5
 
 
 def check_destination(path: Path) -> None:
@@ -59,24 +61,37 @@ def _save_figure(comparison: Comparison, path: Path) -> None:
     if not comparison.scores:
         raise InputError("there is nothing to plot, since none of the methods applies; choose others")
     names = [score.method for score in comparison.scores]
-    widths, height = (5 + 0.07 * max(map(len, names)), 3.2), 1.7 + 0.38 * len(names)
+    left_out = textwrap.wrap(f"Did not apply: {', '.join(comparison.refusals)}.", _TITLE_LETTERS) * bool(
+        comparison.refusals
+    )
+    widths, height = (5 + 0.07 * max(map(len, names)), 3.2), 1.7 + 0.55 * len(names) + 0.2 * len(left_out)
     with canvas(path, widths, height, share_y=True) as (left, right):
         draw_runs(left, comparison)
         _draw_errors(right, comparison)
-        left.figure.suptitle(textwrap.fill(heading(comparison), _TITLE_LETTERS), fontsize=10, parse_math=False)
-        left.figure.legend(loc="outside lower center", ncols=4, fontsize=8, frameon=False)
+        title = "\n".join([*textwrap.wrap(heading(comparison), _TITLE_LETTERS), *left_out])
+        left.figure.suptitle(title, fontsize=10, parse_math=False)
+        left.figure.legend(loc="outside lower center", ncols=5, fontsize=8, frameon=False)
 
 
 def draw_runs(axes: Axes, comparison: Comparison) -> None:
-    """Every run's estimate as a dot, one method to a line."""
+    """Every run's estimate as a dot, with its interval, one method to a line."""
     scores = comparison.scores
     values = np.array([[run.probability for run in score.runs] for score in scores])
     flagged = np.array([[run.status == "unreliable" for run in score.runs] for score in scores])
-    places = np.arange(len(scores))[:, None] + np.linspace(-0.25, 0.25, values.shape[1])
+    places = np.arange(len(scores))[:, None] + np.linspace(-0.35, 0.35, values.shape[1])
     positive = values[values > 0]
     centre = comparison.reference.probability if comparison.reference else np.median(positive) if len(positive) else 1
-    edge = max(positive.min(initial=centre) / 1.3, centre * _LOWEST_SHOWN)
-    shown = values >= edge
+    lows, highs = np.moveaxis(np.array([[run.interval for run in score.runs] for score in scores]), 2, 0)
+    # One wild interval must not squeeze all the others, so the axis ends near the estimates.
+    edge = max(
+        min(positive.min(initial=centre) / 1.1, np.median(lows)),
+        positive.min(initial=centre) / _BEYOND,
+        centre * _LOWEST_SHOWN,
+    )
+    top = min(max(values.max(initial=centre) * 1.1, np.median(highs)), values.max(initial=centre) * _BEYOND)
+    shown, level = values >= edge, f"its {100 * scores[0].runs[0].confidence:g}% interval"
+    ends = (np.clip(each, edge, top).ravel() for each in (lows, highs))
+    axes.hlines(places.ravel(), *ends, color=BLUE, alpha=0.35, linewidth=0.8, label=level)
     for chosen, marker, colour, label in (
         (shown & ~flagged, ".", BLUE, "a run"),
         (shown & flagged, "x", RED, "flagged unreliable"),
@@ -90,7 +105,7 @@ def draw_runs(axes: Axes, comparison: Comparison) -> None:
         axes.axvspan(max(centre - half_width, edge), centre + half_width, color="black", alpha=0.1, linewidth=0)
     axes.set_yticks(range(len(scores)), [score.method for score in scores], fontsize=9, parse_math=False)
     axes.set(xlabel="estimate", ylim=(len(scores) - 0.5, -0.5))
-    if values.max() > _WIDEST_LINEAR * edge:
+    if top > _WIDEST_LINEAR * edge:
         axes.set_xscale("log")
         axes.xaxis.set_minor_formatter(NullFormatter())
     else:

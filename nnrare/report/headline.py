@@ -22,6 +22,7 @@ class Headline:
 def headline(results: Results, summaries: list[Summary]) -> Headline:
     findings = [_finding(results, summary) for summary in summaries if summary.count]
     meaning = [f"An input fails when {results.header.fails_when}."] * bool(results.header.event)
+    new = [sentence for summary in summaries for sentence in _on_a_new_input(results, summary)]
     weak = sum(not row.signable for row in results)
     if results.missing:
         standing = f"The audit is unfinished: {are(results.missing, 'result')} missing."
@@ -37,13 +38,15 @@ def headline(results: Results, summaries: list[Summary]) -> Headline:
             "not shown": ("doubt", "The model is not shown to meet the limit."),
         }[outcome]
         counts = [f"Under {verdict.noise}: {phrases.verdict_text(verdict, gate)}." for verdict in results.verdicts]
-        return Headline(tone, title, [sentence, *meaning, *counts, *[standing] * bool(weak or results.missing)])
+        return Headline(tone, title, [sentence, *meaning, *counts, *new, *[standing] * bool(weak or results.missing)])
     if len(results.indices) > 1 and summaries[0].count:
         findings.insert(1, _spread(summaries[0]))
     first, *rest = findings or ["There are no results yet."]
     tone = "doubt" if weak or results.missing or results.header.warnings else "plain"
     return Headline(
-        tone, first, [*meaning, *rest, f"{standing} No limit was set, so this page neither passes nor fails the model."]
+        tone,
+        first,
+        [*meaning, *rest, *new, f"{standing} No limit was set, so this page neither passes nor fails the model."],
     )
 
 
@@ -66,7 +69,17 @@ def _finding(results: Results, summary: Summary) -> str:
     unknown = summary.mean_right.unknown
     caveat = f", leaving out {counted(unknown)} with no reliable figure" if unknown else ""
     happens = "an input fails" if header.event else "a right answer turns wrong"
-    return f"{opening} {happens} {how_often(summary.mean_known)} on average{caveat}."
+    mean = summary.mean_known
+    return f"{opening} {happens} {how_often(mean)} on average{caveat}."
+
+
+def _on_a_new_input(results: Results, summary: Summary) -> list[str]:
+    if len(results.indices) == 1 or (population := summary.population) is None or summary.mean_known is None:
+        return []
+    verb = "fails" if results.header.event else "is misclassified"
+    caveat = "" if population.random_sample else " These inputs are not a random sample."
+    counting = " That counts those that are wrong without noise." * bool(summary.wrong)
+    return [f"Under {summary.noise}, a new input like these {verb} {how_often(population)}.{counting}{caveat}"]
 
 
 def _spread(summary: Summary) -> str:

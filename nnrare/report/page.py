@@ -17,9 +17,11 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from nnrare.core.result import STATUS_MEANINGS
+from nnrare.report import difference as words
 from nnrare.report import phrases, plots, text
 from nnrare.report.headline import headline
 from nnrare.report.panels import panels, telling_features
+from nnrare.study.difference import ALIKE, BETTER, WORSE, Difference
 from nnrare.study.overwriting import require_no_input
 from nnrare.study.results import Results
 from nnrare.study.rows import STANDINGS, Row
@@ -35,13 +37,14 @@ _COMMONEST_WARNINGS = 8
 _LEAST, _MOST = -1e300, 1.0
 
 
-def write_report(results: Results, path: str | Path) -> None:
-    """Write the page for what `audit_dataset` or `read_results` returned."""
-    if not isinstance(results, Results):
-        raise InputError(f"a report needs what audit_dataset or read_results returns, not a {type(results).__name__}")
+def write_report(results: Results | Difference, path: str | Path) -> None:
+    """Write the page for what `audit_dataset`, `read_results` or `diff` returned."""
+    if not isinstance(results, Results | Difference):
+        kind = type(results).__name__
+        raise InputError(f"a report needs what audit_dataset or read_results returns, or diff, not a {kind}")
     path = Path(path).expanduser()
     require_no_input(path, results.sources, "the page")
-    page = render(results)
+    page = render(results) if isinstance(results, Results) else render_difference(results)
     with replacing(path) as file:
         file.write(page)
 
@@ -49,7 +52,6 @@ def write_report(results: Results, path: str | Path) -> None:
 def render(results: Results) -> str:
     summaries = [results.summary(noise) for noise in results.noises]
     single = len(results.indices) == 1
-    script = (_TEMPLATES / "table.js").read_text(encoding="utf-8")
     template = _environment().get_template("input.html" if single else "dataset.html")
     return template.render(
         results=results,
@@ -57,19 +59,18 @@ def render(results: Results) -> str:
         summaries=summaries,
         headline=headline(results, summaries),
         pictured=_row_to_picture(results) if single else None,
-        table=sorted((_table_row(row, results) for row in results), key=lambda cells: -cells[-1]),
+        table=sorted((_table_row(row, results) for row in results), key=lambda cells: -cells[-2]),
         page_rows=_PAGE_ROWS,
         warnings=_commonest_warnings(results),
         meanings={**STATUS_MEANINGS, "error": "the input could not be audited, and nothing is known of it"},
         standings=sorted({row.standing for row in results}, key=STANDINGS.index),
-        script=script,
-        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
-        phrases=phrases,
-        plots=plots,
-        text=text,
-        panels=panels,
-        telling_features=telling_features,
     )
+
+
+def render_difference(difference: Difference) -> str:
+    tone = {BETTER: "good", ALIKE: "plain", WORSE: "bad"}.get(difference.verdict, "doubt")
+    facts = {"difference": difference, "header": difference.new.header, "tone": tone}
+    return _environment().get_template("difference.html").render(**facts, words=words, plot_change=plots.plot_change)
 
 
 @cache
@@ -84,6 +85,16 @@ def _environment() -> jinja2.Environment:
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     environment.filters |= {"svg": _svg, "png": _png, "thousands": "{:,}".format, "figure": _figure}
     environment.filters["fails_as"] = phrases.fails_as
+    script = (_TEMPLATES / "table.js").read_text(encoding="utf-8")
+    environment.globals.update(
+        script=script,
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        phrases=phrases,
+        plots=plots,
+        text=text,
+        panels=panels,
+        telling_features=telling_features,
+    )
     return environment
 
 
@@ -95,13 +106,14 @@ def _row_to_picture(results: Results) -> Row | None:
 
 
 def _table_row(row: Row, results: Results) -> list[Any]:
-    """The cells, then the number that the probability sorts by."""
+    """The cells, then the number that the probability sorts by, and its colour."""
     remark = row.error or ("wrong without noise" if row.wrong_without_noise else "")
     return [
         *(row.index, plain(row.name or ""), phrases.label_text(row, results.header), row.noise),
         *(phrases.probability_text(row), phrases.interval_text(row), row.standing),
         *(phrases.fails_as(row, results.header), plain(remark)),
         _MOST if row.error else round(max(row.log_risk, _LEAST), 6),
+        phrases.risk_tone(row, results.header),
     ]
 
 

@@ -7,6 +7,9 @@ from matplotlib import colormaps
 
 from nnrare.study.pictures import Pictures
 
+# An image up to this size is enlarged as squares, and a larger one is smoothed.
+_LARGEST_ICON = 96
+
 
 @dataclass(frozen=True)
 class Panel:
@@ -14,6 +17,10 @@ class Panel:
 
     title: str
     pixels: np.ndarray
+
+    @property
+    def style(self) -> str:
+        return "photograph" if max(self.pixels.shape) > _LARGEST_ICON else "pixels"
 
 
 def panels(pictures: Pictures) -> list[Panel]:

@@ -6,12 +6,22 @@ from collections.abc import Iterable, Sequence
 from nnrare.core import Estimate
 from nnrare.core.result import Failure, scientific
 from nnrare.datasets.notices import listed
-from nnrare.report.text import CAN_MISS, class_name, lacks_search, one_in, plain_bound_text, roughly
+from nnrare.report.text import (
+    CAN_MISS,
+    class_name,
+    lacks_search,
+    one_in,
+    plain_bound_text,
+    roughly,
+    second_opinion_text,
+)
 from nnrare.study.gate import Gate, Verdict
 from nnrare.study.header import Header
+from nnrare.study.mean import Mean
+from nnrare.study.population import Population
 from nnrare.study.results import Results
-from nnrare.study.rows import TASK_IN_DOUBT, Row
-from nnrare.study.summary import Above, ClassFigures, Mean, Summary
+from nnrare.study.rows import SIGNABLE, TASK_IN_DOUBT, Row
+from nnrare.study.summary import THRESHOLDS, Above, ClassFigures, Summary
 from nnrare.support.text import plain
 
 ROUGH_NOTE = "A rough value beside a bound is for ranking only: no status covers it."
@@ -81,6 +91,76 @@ def _rate(log_probability: float) -> str:
     if log_probability > math.log(0.1):
         return f"{percent(math.exp(log_probability))} of the time"
     return one_in(log_probability).replace("1 in", "1 time in", 1)
+
+
+def means(summary: Summary) -> list[tuple[str, Mean]]:
+    """Each mean that says something new, with what it is over. The last is the one that a headline gives."""
+    wrong, unknown = bool(summary.wrong), bool(summary.mean_right and summary.mean_right.unknown)
+    named = [
+        ("on a new input like these", summary.population, True),
+        ("on these {}", summary.mean, True),
+        ("on the {} not wrong without noise", summary.mean_right, wrong),
+        ("on the {} " + "among those " * wrong + "with a usable result", summary.mean_known, unknown),
+    ]
+    return [(name.format(counted(mean.count)), mean) for name, mean, is_new in named if mean and is_new]
+
+
+def population_notes(population: Population) -> list[str]:
+    """What the figure for a new input rests on, and what would tighten it."""
+    notes = ["these inputs are not a random sample, so a new one may differ; draw one with --index random:N"]
+    notes *= not population.random_sample
+    taken = [f"{counted(population.unknown)} without a usable result as always failing"] * bool(population.unknown)
+    taken += [f"{counted(population.bounded)} with only a bound at that bound"] * bool(population.bounded)
+    notes += [f"the figure for a new input takes {' and '.join(taken)}"] * bool(taken)
+    claims = [f"under {claim.under:.3g} would take about {counted(claim.inputs)}" for claim in population.tighter]
+    return notes + [f"to show that it is {', and '.join(claims)}"] * bool(claims)
+
+
+def risk_legend(header: Header) -> dict[str, str]:
+    high, low = (f"{threshold:.0e}" for threshold in THRESHOLDS[:2])
+    meanings = (f"above {high}", f"from {low} to {high}", f"under {low}")
+    if header.gate:
+        meanings = (f"over the limit of {header.gate.limit:g}", "not shown to be under it", "shown to be under it")
+    return dict(zip(("high", "middle", "low", "unknown"), (*meanings, "not known"), strict=True))
+
+
+def risk_tone(figure: Row | Mean, header: Header) -> str:
+    """A key of `risk_legend`. A figure is green only if its upper end is."""
+    if figure.status == "unreliable" and isinstance(figure, Row):
+        return "unknown"
+    low, high = figure.log_interval
+    if gate := header.gate:
+        is_under = high < math.log(gate.limit) and figure.status in SIGNABLE
+        return "high" if low > math.log(gate.limit) else "low" if is_under else "middle"
+    if high < math.log(THRESHOLDS[1]):
+        return "low"
+    if figure.log_probability < math.log(THRESHOLDS[1]) and high > math.log(THRESHOLDS[0]):
+        return "unknown"
+    return "high" if figure.log_probability > math.log(THRESHOLDS[0]) else "middle"
+
+
+def diagnostics_table(rows: Iterable[Row]) -> list[tuple[str, ...]]:
+    """Titles, and a line for each result, without the columns that none of them fills."""
+    forms = {
+        "effective samples": ("effective_sample_size", ",.0f"),
+        "largest weight": ("largest_weight_share", ".2%"),
+        "weight tail": ("weight_tail_shape", ".2f"),
+        "missed": ("missed_share", ".1%"),
+    }
+    lines = [("noise", "method", "evaluations", *forms, "second opinion")]
+    for row in rows:
+        if estimate := row.estimate:
+            values = ((getattr(estimate.diagnostics, name), form) for name, form in forms.values())
+            cells = ("" if value is None else format(value, form) for value, form in values)
+            lines.append(
+                (row.noise, estimate.method, f"{estimate.evaluations:,}", *cells, second_opinion_text(estimate))
+            )
+    return without_empty_columns(lines)
+
+
+def without_empty_columns(lines: Sequence[Sequence[str]]) -> list[tuple[str, ...]]:
+    """The first line holds the titles."""
+    return list(zip(*(column for column in zip(*lines, strict=True) if any(column[1:])), strict=True))
 
 
 def share_text(above: Above, inputs: int) -> str:

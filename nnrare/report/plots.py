@@ -14,9 +14,11 @@ from nnrare.core.result import LN10
 from nnrare.report.panels import panels, telling_features
 from nnrare.report.phrases import feature_name, percent
 from nnrare.report.text import class_name
+from nnrare.study.difference import Change
+from nnrare.study.mean import Mean
 from nnrare.study.results import Results
 from nnrare.study.rows import Row
-from nnrare.study.summary import Mean, at_risk
+from nnrare.study.summary import at_risk
 from nnrare.support.errors import InputError
 from nnrare.support.text import plain
 
@@ -130,6 +132,38 @@ def plot_input(results: Results, index: int | None = None, noise: Any = None) ->
     axes.set_xticks(range(len(features)), ticks, parse_math=False)
     axes.set(xlabel="feature and its clean value, those that matter most first", ylabel="change")
     _legend(figure, axes)
+    return figure
+
+
+def has_classes_to_show(results: Results, noise: str) -> bool:
+    """Whether the class-to-class view would have cells to compare: more than one, and of more inputs than classes."""
+    rows = [row for row in results.rows(noise) if at_risk(row) and row.probability > 0]
+    cells = {(row.label, rival) for row in rows for rival in row.to_dict()["classes"]}
+    return len(cells) > 1 and len(rows) > len({row.label for row in rows})
+
+
+def plot_change(change: Change) -> Figure:
+    """Each input's new failure probability against its old one. A hollow mark has only a bound on some side."""
+    figure, axes = _figure((_HALF_PAGE[0], _HALF_PAGE[0] * 0.85))
+    usable = [pair for pair in change.pairs if pair.known]
+    kinds = {pair.new.index: kind for kind in ("worse", "better") for pair in getattr(change, kind)}
+    points = np.clip(np.array([[row.log_risk / LN10 for row in pair] for pair in usable]), 2 * _RAREST_DECADE, 0)
+    x, y = points.T
+    is_bound = np.array([min(row.log_probability for row in pair) == -math.inf for pair in usable])
+    for kind, colour in (("alike", _GREY), ("better", _BLUE), ("worse", _RED)):
+        chosen = np.array([kinds.get(pair.new.index, "alike") == kind for pair in usable])
+        if chosen.any():
+            faces = ["none" if bound else colour for bound in is_bound[chosen]]
+            axes.scatter(x[chosen], y[chosen], s=16, facecolors=faces, edgecolors=colour, rasterized=len(usable) > 1000)
+            axes.scatter([], [], s=16, color=colour, label=kind)
+    if is_bound.any():
+        axes.scatter([], [], s=16, facecolors="none", edgecolors=_GREY, label="from a bound")
+    ends = math.floor(points.min()) - 0.3, max(math.ceil(points.max()), math.floor(points.min()) + 1) + 0.3
+    axes.plot(ends, ends, color=_GREY, linewidth=0.8, zorder=0)
+    axes.set(xlim=ends, ylim=ends, xlabel="old failure probability", ylabel="new failure probability")
+    _decades(axes.xaxis)
+    _decades(axes.yaxis)
+    figure.legend(loc="outside upper center", ncols=4, frameon=False, fontsize=9, columnspacing=1, handletextpad=0)
     return figure
 
 

@@ -12,6 +12,9 @@ _NUMBER_NAMES = ((1e12, "trillion"), (1e9, "billion"), (1e6, "million"))
 _CLASSES_SHOWN = 4
 _PIECES_SHOWN = 4
 
+#: Every class's name in order, or those of some classes.
+Names = Sequence[str] | Mapping[int, str] | None
+
 #: What `checked` leaves open.
 CAN_MISS = "a small region of failures that no margin rises towards and no distorted noise hits"
 # Results in older files are `checked` without a search for the rest, and must not claim one.
@@ -29,9 +32,10 @@ def one_in(log_probability: float) -> str:
     return f"1 in {odds:,g}"
 
 
-def class_name(number: int, names: Sequence[str] | None) -> str:
+def class_name(number: int, names: Names) -> str:
     """A class as users know it. Control characters are dropped, since names come from their files."""
-    name = names[number] if names and number < len(names) else str(number)
+    known = names and (number in names if isinstance(names, Mapping) else 0 <= number < len(names))
+    name = names[number] if names and known else str(number)
     return "".join(letter for letter in name if letter.isprintable())
 
 
@@ -52,12 +56,12 @@ def rest_text(log_bound: float) -> str:
     return f"under {scientific(log_bound)}" if log_bound > -math.inf else "no failure met"
 
 
-def classes_text(classes: Mapping[int, float], names: Sequence[str] | None) -> str:
+def classes_text(classes: Mapping[int, float], names: Names) -> str:
     shares = list(classes.items())[:_CLASSES_SHOWN]
     return ", ".join(f"{class_name(rival, names)} ({whole_percent(share)})" for rival, share in shares)
 
 
-def facts(estimate: Estimate, class_names: Sequence[str] | None = None) -> list[tuple[str, str]]:
+def facts(estimate: Estimate, class_names: Names = None) -> list[tuple[str, str]]:
     """Headings and their text, most important first."""
     log_high = estimate.log_interval[1]
     interval = " to ".join(map(scientific, estimate.log_interval))
@@ -79,15 +83,25 @@ def facts(estimate: Estimate, class_names: Sequence[str] | None = None) -> list[
     if estimate.distance is not None:
         proof = "proved the nearest" if estimate.distance_proven else "the nearest found; there may be a nearer"
         rows.append(("nearest failure", f"at distance {estimate.distance:.4g} ({proof})"))
-    if other := estimate.confirmation:
-        span = " to ".join(map(scientific, other.log_interval))
-        rows.append(("second opinion", f"{scientific(other.log_probability)} ({span}) by {other.method}"))
+    if estimate.confirmation:
+        rows.append(("second opinion", second_opinion_text(estimate)))
     rows.append(("method", f"{estimate.method}, {estimate.evaluations:,} evaluations, {estimate.seconds:.2f} s"))
     return rows + [("warning", warning) for warning in estimate.warnings]
 
 
-def describe(estimate: Estimate, class_names: Sequence[str] | None = None) -> str:
-    return headed(facts(estimate, class_names))
+def describe(estimate: Estimate, class_names: Names = None) -> str:
+    return headed(facts(estimate, class_names or estimate.class_names))
+
+
+def second_opinion_text(estimate: Estimate) -> str:
+    """Beside a bound, a second run confirms only that bound, and may have measured a likelier event."""
+    if (other := estimate.confirmation) is None:
+        return ""
+    span = " to ".join(map(scientific, other.log_interval))
+    if estimate.log_probability > -math.inf:
+        return f"{scientific(other.log_probability)} ({span}) by {other.method}"
+    bound = f"also under {scientific(other.log_interval[1])}, by {other.method}"
+    return bound + ", for a nearer event that holds every failure" * bool(estimate.details.get("nearer_event"))
 
 
 def failure_facts(failure: Failure | None) -> list[tuple[str, str]]:
@@ -115,7 +129,7 @@ def _standing(estimate: Estimate) -> list[tuple[str, str]]:
     return rows
 
 
-def _accounting(estimate: Estimate, class_names: Sequence[str] | None) -> list[tuple[str, str]]:
+def _accounting(estimate: Estimate, class_names: Names) -> list[tuple[str, str]]:
     """The pieces if there are several, and what was found outside them."""
     pieces = sorted(estimate.pieces, key=lambda piece: -piece.share) if len(estimate.pieces) > 1 else []
     lines = []

@@ -5,7 +5,7 @@ from decimal import ROUND_CEILING, ROUND_FLOOR
 
 from nnrare.core.result import STATUS_MEANINGS
 from nnrare.report.text import CAN_MISS, one_in
-from nnrare.study.tolerance import Tolerance
+from nnrare.study.tolerance.search import Tolerance
 from nnrare.support.text import headed, to_four_digits
 
 

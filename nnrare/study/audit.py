@@ -15,6 +15,7 @@ import scipy
 import torch
 
 from nnrare import __version__
+from nnrare.audits.pairing import preprocessing
 from nnrare.audits.properties import property_audit
 from nnrare.audits.solve import check_limit
 from nnrare.audits.task.check import check_preprocessing
@@ -28,6 +29,7 @@ from nnrare.events.criteria import wants_targets
 from nnrare.networks import prepare
 from nnrare.perturbations import Chain, InputSpace
 from nnrare.study.auditor import AuditPlan, Task, TaskResult, audit_inputs, check_event, failed
+from nnrare.study.carrying_on import kept
 from nnrare.study.cluster.workers import Workers
 from nnrare.study.files.store import Store, open_store
 from nnrare.study.gate import Gate
@@ -36,7 +38,7 @@ from nnrare.study.origins import Model, as_data, as_model, clip_file, defining_f
 from nnrare.study.overwriting import require_no_input
 from nnrare.study.results import Results
 from nnrare.study.rows import Row
-from nnrare.study.selection import Selection, select, selection_text
+from nnrare.study.selection import Selection, is_random, select, selection_text
 from nnrare.support.errors import InputError
 from nnrare.support.text import RESULTS_STAGE
 
@@ -56,6 +58,7 @@ def audit_dataset(
     fails: Any = None,
     lowest_wins: bool = False,
     columns: Sequence[str] | None = None,
+    class_names: Any = None,
     property: str | Path | None = None,
     method: str | Estimator = "auto",
     gate: Gate | None = None,
@@ -68,36 +71,38 @@ def audit_dataset(
     """Audit each input at each noise level. An input that cannot be audited is recorded, and the rest go on.
 
     Args:
-        model: a `torch.nn.Module`, or the path of a model file.
-        data: an array with one input a row, a path, or what `load_data` returned.
+        model: a `torch.nn.Module`, or anything that `load_model` reads.
+        data: an array with one input a row, a path, a torch `Dataset`, or what `load_data` returned.
         noise: one noise, or a list of them.
         labels: one for each row; by default the data's own, or else the model's clean predictions.
-        index: which inputs, as numbers or as a text such as "0:100".
+        index: which inputs, as numbers or as a text such as "0:100" or "random:100".
         gate: a limit to test. Each input then gets only as much work as the verdict needs.
-        out: a file that gains a line for each result, and that the same call resumes.
+        out: a file that gains a line for each result, that the same call resumes, and that more effort takes further.
         workers: start this many processes on this machine, of one thread each.
         scheduler: the address of a running Dask scheduler, instead.
         columns: the name of each element of a row; by default the data's own.
-        clip, normalize, fails, lowest_wins, property, method, progress, **settings: as for `audit`.
+        clip, normalize, fails, lowest_wins, class_names, property, method, progress, **settings: as for `audit`.
     """
     paths = full_paths({"MODEL": model, "--data": data, "--labels": labels, **clip_file(clip)})
+    paths |= full_paths({"--class-names": class_names})
+    model = as_model(model)
     if property is not None:
         replaced = {"data": data, "noise": noise, "labels": labels, "fails": fails, "lowest_wins": lowest_wins}
-        (dataset, noise, criterion), name = property_audit(property, replaced), str(property)
+        dataset, noise, criterion = property_audit(property, replaced)
     elif data is None or noise is None:
         raise InputError("give data and a noise, such as 'gaussian:0.1', or else a property")
     else:
-        dataset, name = as_data(data, labels, wants_targets(fails))
+        dataset = as_data(data, labels, wants_targets(fails), model.module, class_names)
         criterion = as_criterion(fails, lowest_wins, dataset.class_names)
     chains = [Chain(each) for each in (noise if isinstance(noise, list | tuple) else [noise])]
     paths |= full_paths(defining_files(chains, criterion))
     if out is not None:
         out = Path(out).expanduser()
         require_no_input(out, paths.items(), "out", resumed=True)
+    clip, normalize = preprocessing(model.module, clip, normalize)
     audit = Audit(
-        as_model(model),
+        model,
         dataset,
-        name,
         noises=chains,
         criterion=criterion,
         index=index,
@@ -121,7 +126,6 @@ class Audit:
         self,
         model: Model,
         data: Dataset,
-        data_name: str,
         *,
         noises: Sequence[Chain],
         criterion: Criterion,
@@ -134,9 +138,9 @@ class Audit:
         place: Workers,
         paths: dict[str, str],
     ) -> None:
-        self.model, self.data, self.data_name, self.place = model, data, data_name, place
-        self._paths = paths
-        self.indices = select(index, len(data), len(noises))
+        self.model, self.data, self.place = model, data, place
+        self._paths, self._is_random = paths, is_random(index)
+        self.indices = select(index, len(data), len(noises), settings.seed)
         self.plan = AuditPlan(
             noises={each.spec: each for each in noises},
             criterion=criterion,
@@ -201,7 +205,10 @@ class Audit:
                 kind = remote_device(client, self.plan.settings.device, progress)
             results = Results(self._header(kind, notes, hashes or out is not None), self.indices)
             store = None if out is None else stack.enter_context(open_store(out, results))
-            pending = {index: noises for index in self.indices if (noises := _pending(results, index))}
+            self.plan = replace(self.plan, round=results.header.round)
+            pending = {index: noises for index in self.indices if (noises := self._pending(results, index))}
+            if store and results.header.round > 1 and (again := sum(map(len, pending.values())) - results.missing):
+                notify(f"{again:,} of the {len(results):,} results in {out} are not settled, and are taken further")
             if pending:
                 outcomes = stack.enter_context(closing(self._outcomes(pending, client, kind, progress)))
                 self._collect(outcomes, sum(map(len, pending.values())), results, store, progress)
@@ -209,6 +216,16 @@ class Audit:
                 first = next(iter(results))
                 raise InputError(f"no input could be audited; input {first.index}: {first.error}")
         return results
+
+    def _pending(self, results: Results, index: int) -> tuple[str, ...]:
+        """The noise levels that need work. An error is tried again, since its cause may have passed."""
+
+        def needs_work(row: Row | None) -> bool:
+            if row is None or (estimate := row.estimate if row.round < self.plan.round else None) is None:
+                return row is None or bool(row.error)
+            return not results.header.doubts and self.plan.could_gain(estimate)
+
+        return tuple(noise for noise in results.noises if needs_work(results.row(index, noise)))
 
     def _collect(
         self,
@@ -226,17 +243,19 @@ class Audit:
             row = Row.from_dict(record)
             if results.header.doubts:
                 row = row.doubted()
-                record = row.to_dict()
             refusals[row.noise] += outcome.refused
             unsuitable = row.noise not in served and refusals[row.noise] >= min(_REFUSALS, len(self.indices))
             if row.error and (single or unsuitable):
                 raise InputError(row.error)
             if not row.error:
                 served.add(row.noise)
-            repeated = row == results.row(row.index, row.noise)
+            if earlier := results.row(row.index, row.noise):
+                row = kept(earlier, row)
+            if self.plan.round > 1:
+                row = Row.from_dict({**row.to_dict(), "round": self.plan.round})
             pictured = results.add(row, outcome.pictures)
-            if store and not repeated:
-                store.append({**record, "pictures": outcome.pictures} if pictured else record)
+            if store and row != earlier:
+                store.append({**row.to_dict(), "pictures": outcome.pictures} if pictured else row.to_dict())
             if progress and not single:
                 progress(RESULTS_STAGE, done, total)
 
@@ -300,15 +319,18 @@ class Audit:
                 "classes": self.network.classes,
             },
             data={
-                "name": self.data_name,
+                "name": data.title,
                 "sha256": data.fingerprint() if hashes else None,
                 "size": len(data),
                 "shape": list(data.shape),
                 "labelled": data.labelled,
                 "class_names": data.class_names,
                 "columns": stored_columns(plan.space),
+                "framing": data.framing and str(data.framing),
+                "renumbering": data.renumbering,
             },
             inputs=selection_text(self.indices),
+            random_sample=self._is_random,
             noises=list(plan.noises),
             event=stored_event(plan.criterion),
             definitions=files_digest(files) if hashes else None,
@@ -325,8 +347,3 @@ class Audit:
             doubts=list(accuracy.doubts),
             paths=self._paths,
         )
-
-
-def _pending(results: Results, index: int) -> tuple[str, ...]:
-    """The noise levels without a result. An error is tried again, since its cause may have passed."""
-    return tuple(noise for noise in results.noises if not (row := results.row(index, noise)) or row.error)

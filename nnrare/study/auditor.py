@@ -12,13 +12,15 @@ from nnrare.audits.input import AuditedInput
 from nnrare.audits.problems import pose
 from nnrare.audits.solve import solve
 from nnrare.core import Estimate, Progress, Settings
+from nnrare.core.settings import DEFAULT_RTOL
 from nnrare.estimators import Estimator
+from nnrare.estimators.auto.route import Auto
 from nnrare.events import CleanOutputs, Criterion
 from nnrare.networks import Network
 from nnrare.perturbations import Chain, InputSpace
-from nnrare.study.gate import Gate, estimate_for_gate
+from nnrare.study.gate import Gate, estimate_for_gate, settles
 from nnrare.study.pictures import Pictures
-from nnrare.study.rows import error_record
+from nnrare.study.rows import SIGNABLE, error_record
 from nnrare.study.shared_budget import SharedBudget
 from nnrare.support.errors import InputError, NotApplicable
 from nnrare.support.text import cause
@@ -32,6 +34,7 @@ class AuditPlan:
         noises: each noise level, by its spec.
         inputs: how many inputs the gate judges.
         dtype: that of the inputs.
+        round: of the audit, as its header has it.
     """
 
     noises: dict[str, Chain]
@@ -43,6 +46,23 @@ class AuditPlan:
     gate: Gate | None
     inputs: int
     dtype: torch.dtype
+    round: int = 1
+
+    def could_gain(self, estimate: Estimate) -> bool:
+        """Whether the result of an earlier round falls short of what this one asks."""
+        settings, gate = self.settings, self.gate
+        rtol = settings.rtol or DEFAULT_RTOL
+        if gate and gate.exclude_wrong and estimate.wrong_without_noise:
+            return False
+        if estimate.status == "unreliable":
+            return True
+        if gate:
+            return not settles(estimate, gate, self.inputs, gate.negligible(rtol), self.estimator)
+        if isinstance(self.estimator, Auto) and estimate.status not in SIGNABLE:
+            return True
+        if settings.samples:
+            return estimate.samples < settings.samples
+        return estimate.relative_half_width > rtol and estimate.interval[1] > (settings.limit or 0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -111,4 +131,4 @@ def _estimate(
     if plan.gate is None:
         return solve(problem, plan.estimator, plan.settings, key=key, progress=progress, started=started)
     budget = SharedBudget(plan.estimator, plan.settings, started, progress)
-    return estimate_for_gate(problem, budget, plan.gate, plan.inputs, key)
+    return estimate_for_gate(problem, budget, plan.gate, plan.inputs, key, share=0.5 ** (plan.round - 1))

@@ -14,6 +14,7 @@ _COLUMNS = (
     *("log10_probability", "log10_low", "log10_high", "confidence", "status", "wrong_without_noise", "prediction"),
     *("fails_as", "distance", "method", "evaluations", "seconds", "error", "warnings"),
     *("plain_bound", "rough_probability", "log10_rough_probability", "rest_bound", "pieces", "failure"),
+    *("fails_as_name", "prediction_name"),
 )
 # A spreadsheet runs a cell that starts with one of these, or with its full-width form.
 _FORMULA_SIGNS = tuple("=+-@＝＋－＠")
@@ -30,7 +31,9 @@ def write_csv(records: Iterable[Mapping[str, Any]], class_names: Sequence[str] |
                 **dict(zip(("low", "high"), record["interval"], strict=True)),
                 **dict(zip(("log10_low", "log10_high"), record["log10_interval"], strict=True)),
                 "class_name": names.get(record["label"]),
-                "fails_as": next(iter(record["classes"]), None),
+                "fails_as": (rival := next(iter(record["classes"]), None)),
+                "fails_as_name": rival and names.get(int(rival)),
+                "prediction_name": names.get(record["prediction"]),
                 "warnings": " | ".join(record["warnings"]),
                 "pieces": " | ".join(f"{each['found_by']}: {each['share']:.3g}" for each in record.get("pieces") or ()),
                 "failure": record.get("failure") and str(Failure.from_dict(record["failure"])),

@@ -67,21 +67,28 @@ class Gate:
         # 0.29 * 100 is just under 29 in floating point.
         return math.floor(round(self.allow_share * inputs, 9))
 
+    def negligible(self, rtol: float) -> float:
+        """A bound that is low enough. However many there are, they add no more than `rtol` of the limit to a mean."""
+        return self.limit * rtol if self.mean else self.limit
+
     def error_share(self, inputs: int) -> float:
         """The share of the gate's chance of error that each input may use."""
         return max(1 / inputs, _MARKOV_SHARE) if self.mean else 1 / (self.allowed(inputs) + 1)
 
 
 def estimate_for_gate(
-    problem: Problem, budget: SharedBudget, gate: Gate, inputs: int, key: tuple[object, ...]
+    problem: Problem, budget: SharedBudget, gate: Gate, inputs: int, key: tuple[object, ...], share: float = 1.0
 ) -> Estimate:
-    """An estimate that is as precise as the gate needs for one of this many inputs, and no more."""
+    """An estimate that is as precise as the gate needs for one of this many inputs, and no more.
+
+    Args:
+        share: of the input's chance of error, for a later round of the audit.
+    """
     settings = budget.settings
     final = settings.rtol or DEFAULT_RTOL
     stages = [None] if settings.samples else [*(rtol for rtol in _LOOSE_RTOLS if rtol > 1.5 * final), final]
-    error = (1 - settings.confidence) * gate.error_share(inputs) / len(stages)
-    # Bounds this small, however many, add no more than rtol of the limit to the mean.
-    negligible = gate.limit * final if gate.mean else gate.limit
+    error = share * (1 - settings.confidence) * gate.error_share(inputs) / len(stages)
+    negligible = gate.negligible(final)
     best = None
     for stage, rtol in enumerate(stages):
         estimate = budget.probe(problem, (*key, "gate", stage), rtol=rtol, error=error, limit=negligible)
@@ -91,7 +98,7 @@ def estimate_for_gate(
         # An upper bound alone, or an interval far wider than was asked for, will be no better at a tighter rtol.
         bound_only = estimate.log_probability == -math.inf
         fell_short = bound_only or (stage > 0 and estimate.relative_half_width > 2 * (rtol or math.inf))
-        if fell_short or budget.exhausted or _settled(estimate, gate, inputs, negligible, budget.estimator):
+        if fell_short or budget.exhausted or settles(estimate, gate, inputs, negligible, budget.estimator):
             break
     assert best is not None
     details = {**best.details, "gate_stages": stage + 1}
@@ -104,7 +111,8 @@ def _width(estimate: Estimate) -> tuple[bool, float]:
     return estimate.status not in SIGNABLE, estimate.interval[1] - estimate.interval[0]
 
 
-def _settled(estimate: Estimate, gate: Gate, inputs: int, negligible: float, estimator: Estimator) -> bool:
+def settles(estimate: Estimate, gate: Gate, inputs: int, negligible: float, estimator: Estimator) -> bool:
+    """Whether a further stage would be of no use."""
     low, high = estimate.interval
     # Running again until the diagnostics happen to pass would defeat them.
     if estimate.status == "unreliable" or (gate.exclude_wrong and estimate.wrong_without_noise):

@@ -25,8 +25,10 @@ class Header:
 
     Attributes:
         model: its `name`, `sha256` and number of `classes`.
-        data: its `name`, `sha256`, `size`, the `shape` of an input, `labelled`, `class_names` and `columns`.
-        inputs: the indices asked for, as in `--index`.
+        data: its `name`, `sha256`, `size`, the `shape` of an input, `labelled`, `class_names` and `columns`;
+            how images were resized and cropped, as `framing`; and a hash of any `renumbering` of its classes.
+        inputs: the indices asked for, as in `--index`, and whether they are a `random_sample`.
+        round: 1, and one more each time that the audit is taken further with more effort.
         event: unless it is plain misclassification, its `spec`, the sentence that an input `fails_when`, and whether
             it `has_classes` and `has_clean_input`.
         definitions: a SHA-256 of the files that the noises and the event were read from, if there are any.
@@ -46,6 +48,8 @@ class Header:
     inputs: str
     noises: list[str]
     settings: dict[str, Any]
+    random_sample: bool = False
+    round: int = 1
     event: dict[str, Any] | None = None
     definitions: str | None = None
     gate: Gate | None = None
@@ -94,14 +98,19 @@ class Header:
         added = [doubt for doubt in doubts if doubt not in self.doubts]
         return replace(self, warnings=list(dict.fromkeys([*self.warnings, *added])), doubts=[*self.doubts, *added])
 
-    def difference(self, other: "Header") -> str | None:
-        """The first reason that this audit's results cannot be mixed with the other's."""
+    def difference(self, other: "Header", ignored: Sequence[str] = ()) -> str | None:
+        """The first reason that this audit's results cannot be mixed with the other's, these settings apart."""
         if self.model["sha256"] != other.model["sha256"]:
             return "another model"
         if self.data["sha256"] != other.data["sha256"]:
             return "other data"
+        if self.data.get("framing") != other.data.get("framing"):
+            return f"images that were {self.data.get('framing') or 'not resized or cropped'}"
+        if self.data.get("renumbering") != other.data.get("renumbering"):
+            return "another order of the classes"
         mine, theirs = self._result_settings(), other._result_settings()
-        name = next((name for name in {**mine, **theirs} if mine.get(name) != theirs.get(name)), None)
+        names = (name for name in {**mine, **theirs} if name not in ignored)
+        name = next((name for name in names if mine.get(name) != theirs.get(name)), None)
         if name is None and self.definitions != other.definitions:
             return "another version of a file that defines the noise or the event"
         return name and f"{name.replace('_', '-')} {_text(mine.get(name))}, not {_text(theirs.get(name))}"

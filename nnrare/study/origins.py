@@ -8,16 +8,19 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-from nnrare.datasets import Dataset, load_data
-from nnrare.datasets.dataset import ArraySource
-from nnrare.datasets.labels import attach_labels
+from nnrare.audits.pairing import paired_data
+from nnrare.datasets import Dataset
+from nnrare.datasets.class_names import read_class_names
+from nnrare.datasets.in_python import from_array, is_torch_dataset
+from nnrare.datasets.loading import read_data
 from nnrare.events import Criterion
-from nnrare.networks import load_model, model_fingerprint
+from nnrare.networks import load_model, model_fingerprint, model_title
 from nnrare.networks.formats import user_code
+from nnrare.networks.hubs.names import looks_named
+from nnrare.networks.hubs.pretrained import Pretrained
 from nnrare.perturbations import Chain
 from nnrare.support.bundled import DEFAULT_MODEL
 from nnrare.support.errors import InputError
@@ -43,17 +46,15 @@ class Model:
 
     @property
     def name(self) -> str:
-        if self.source is None:
-            return type(self.module).__name__
-        if self.source == str(DEFAULT_MODEL):
-            return "the bundled 784-20-20-10 network"
-        return self.source + (f" with {self.weights}" if self.weights else "")
+        return model_title(self.module)
 
     def fingerprint(self) -> str:
-        if self.source is not None:
+        """Of its files; or of its tensors, and the layers of one that the caller built."""
+        is_pretrained = isinstance(self.module, Pretrained)
+        if self.source is not None and not is_pretrained:
             return model_fingerprint(self.source, self.weights)
         digest = hashlib.sha256()
-        for name, module in self.module.named_modules():
+        for name, module in () if is_pretrained else self.module.named_modules():
             digest.update(f"{name} {type(module).__qualname__} {module.extra_repr()}".encode())
         for name, tensor in (*self.module.named_parameters(), *self.module.named_buffers()):
             digest.update(name.encode() + tensor.detach().cpu().contiguous().flatten().view(torch.uint8).numpy().data)
@@ -77,33 +78,21 @@ def as_model(model: Any) -> Model:
     raise InputError(f"model must be a torch.nn.Module or a path, not a {type(model).__name__}")
 
 
-def as_data(data: Any, labels: Any, targets: bool = False) -> tuple[Dataset, str]:
-    """A data set and its name, from a `Dataset`, a path, or an array with one input a row."""
-    if isinstance(data, Dataset):
-        if labels is not None:
-            raise InputError("labels go with an array or a path; this data set has its own")
-        return data, f"{len(data):,} inputs"
-    if isinstance(data, str | Path):
-        if not isinstance(labels, str | Path | None):
-            raise InputError("with data in a file, give the labels as a file too")
-        return load_data(data, labels=labels, targets=targets), str(data)
-    try:
-        source = ArraySource(_array(data), Path("data"))
-        source.labels = None if labels is None else _array(labels)
-    except (TypeError, ValueError) as error:
-        raise InputError(
-            f"data must be an array with one input a row, a path, or load_data's result: {error}"
-        ) from None
-    if source.labels is not None and targets:
-        attach_labels(source, source.labels, Path("labels"), targets)
-    if source.labels is not None and (source.labels.shape != (len(source),) or source.labels.dtype.kind not in "iu"):
-        raise InputError(
-            f"labels must be {len(source)} whole numbers, the class of each input; for a regressor's targets, "
-            "pass fails='error:T'"
-        )
-    if source.labels is not None and set(np.unique(source.labels)) == {-1, 1}:
-        attach_labels(source, source.labels, Path("labels"))
-    return Dataset(source, rescale=False), f"an array of {len(source):,} inputs"
+def as_data(data: Any, labels: Any, targets: bool, model: nn.Module, class_names: Any) -> Dataset:
+    """From a `Dataset`, a path, a torch `Dataset`, or an array with one input a row, fitted to the model."""
+    is_loaded, is_path = isinstance(data, Dataset), isinstance(data, str | Path)
+    if labels is not None and (is_loaded or is_torch_dataset(data)):
+        raise InputError("labels go with an array or a path; this data set has its own")
+    if is_path and not isinstance(labels, str | Path | None):
+        raise InputError("with data in a file, give the labels as a file too")
+    if is_path or is_torch_dataset(data):
+        data = read_data(data, labels=labels, targets=targets)
+    elif not is_loaded:
+        source = from_array(data, labels, targets)
+        data = Dataset(source, rescale=False, title=f"an array of {len(source):,} inputs")
+    names = read_class_names(class_names)
+    data = paired_data(model, data.named(names) if names else data)
+    return data if is_loaded else data.announce_order()
 
 
 def clip_file(clip: Any) -> dict[str, str]:
@@ -127,10 +116,6 @@ def full_paths(names: Mapping[str, Any]) -> dict[str, str]:
     paths = {}
     for role, name in names.items():
         if isinstance(name, str | Path):
-            importable = (reference := user_code.parse(name)) and reference.file is None
+            importable = looks_named(name) or ((reference := user_code.parse(name)) and reference.file is None)
             paths[role] = str(name) if importable else str(Path(os.path.expanduser(name)).absolute())
     return paths
-
-
-def _array(values: Any) -> np.ndarray:
-    return values.detach().cpu().numpy() if isinstance(values, Tensor) else np.asarray(values)

@@ -63,7 +63,7 @@ def _would_be_read(path: Path, data: Path) -> bool:
     """Whether the data's reader would take up a file of this name, as an image or as an IDX file."""
     if not (os.path.isdir(data) or _IDX_NAME.search(data.name)):
         return False
-    from nnrare.datasets.pages import image_suffixes
+    from nnrare.datasets.images.pages import image_suffixes
 
     for each in (path, Path(os.path.realpath(path))):
         idx = _IDX_NAME.search(each.name)

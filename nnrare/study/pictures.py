@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from nnrare.core import Examples
-from nnrare.datasets.dataset import is_picture_size
+from nnrare.datasets.source import is_picture_size
 from nnrare.support.checks import numbers, whole
 from nnrare.support.limits import INPUT_VALUES
 
@@ -72,8 +72,9 @@ class Pictures:
 
 def _arranged(values: np.ndarray) -> np.ndarray:
     grid = values.squeeze()
-    if grid.ndim == 1 and is_picture_size(grid.size) and math.isqrt(grid.size) ** 2 == grid.size:
-        grid = grid.reshape(math.isqrt(grid.size), -1)
+    if grid.ndim == 1 and is_picture_size(grid.size):
+        channels = 1 if math.isqrt(grid.size) ** 2 == grid.size else 3
+        grid = grid.reshape(channels, math.isqrt(grid.size // channels), -1).squeeze()
     if grid.ndim == 2:
         grid = grid[:, :, None]
     elif grid.ndim == 3 and grid.shape[0] == 3:

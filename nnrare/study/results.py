@@ -14,6 +14,7 @@ from nnrare.study.gate import Verdict, judge
 from nnrare.study.header import FORMAT, Header
 from nnrare.study.overwriting import require_no_input
 from nnrare.study.pictures import Pictures
+from nnrare.study.population import Population
 from nnrare.study.rows import Row, worst_first
 from nnrare.study.summary import WORST, Summary, at_risk, summarize
 from nnrare.support.errors import InputError
@@ -60,6 +61,11 @@ class Results:
         return len(self.indices) * len(self.noises) - len(self)
 
     @property
+    def is_random(self) -> bool:
+        """Whether the inputs are a random sample of the data, or all of it."""
+        return self.header.random_sample or len(self.indices) == self.header.data["size"]
+
+    @property
     def sources(self) -> list[tuple[str, str]]:
         """The role and the name of everything that the audit may have read.
 
@@ -84,7 +90,9 @@ class Results:
         return next((Pictures.from_dict(pictures) for (_, index), pictures in kept if index == row.index), None)
 
     def summary(self, noise: str | None = None) -> Summary:
-        return summarize(self._noise(noise), self.rows(noise))
+        rows, confidence = self.rows(noise), self.header.settings["confidence"]
+        population = Population.behind(rows, len(self.indices) - len(rows), confidence, self.is_random)
+        return summarize(self._noise(noise), rows, population)
 
     @property
     def verdicts(self) -> list[Verdict]:

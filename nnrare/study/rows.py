@@ -26,6 +26,7 @@ class Row:
         name: the input's file name, where the data has names.
         error: why there is no estimate. The probability is then NaN, and the interval is 0 to 1.
         log_rough_probability: the guess beside a result that is only a bound, or -inf.
+        round: the last round of the audit that worked on it.
     """
 
     index: int
@@ -38,6 +39,7 @@ class Row:
     log_probability: float = field(compare=False)
     log_interval: tuple[float, float]
     log_rough_probability: float
+    round: int
     text: str = field(repr=False)
 
     @classmethod
@@ -54,6 +56,7 @@ class Row:
             log_probability=math.nan if record.get("error") else from_log10(record["log10_probability"]),
             log_interval=(from_log10(low), from_log10(high)),
             log_rough_probability=from_log10(record.get("log10_rough_probability")),
+            round=record.get("round") or 1,
             text=json.dumps(record, allow_nan=False, separators=(",", ":")),
         )
 

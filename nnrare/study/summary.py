@@ -1,4 +1,4 @@
-"""What the results at one noise level add up to. Every figure describes these inputs, not a population."""
+"""What the results at one noise level add up to. All but `population` describes just these inputs."""
 
 import math
 from collections import Counter, defaultdict
@@ -6,58 +6,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from nnrare.core.result import plain_interval
+from nnrare.study.mean import Mean
+from nnrare.study.population import Population
 from nnrare.study.rows import STANDINGS, Row, worst_first
 
 THRESHOLDS = (1e-3, 1e-6, 1e-9)
 #: How many inputs are listed as the worst, and so how many keep their pictures.
 WORST = 12
-
-
-@dataclass(frozen=True, kw_only=True)
-class Mean:
-    """The mean failure probability of `count` inputs, as natural logarithms.
-
-    The interval's ends are the means of the inputs' own ends, as if every error pointed the same way. The errors are
-    independent, so it is wider than it need be, and it also absorbs inputs that have only an upper bound.
-
-    Attributes:
-        unknown: inputs that are unreliable or ended in an error. The interval lets each lie anywhere from 0 to 1,
-            and the estimate passes over the errors.
-        status: the weakest among the inputs.
-    """
-
-    count: int
-    unknown: int
-    log_probability: float
-    log_interval: tuple[float, float]
-    status: str
-
-    @classmethod
-    def of(cls, rows: Sequence[Row]) -> "Mean | None":
-        if not rows:
-            return None
-        ends = [row.log_interval if row.known else (-math.inf, 0.0) for row in rows]
-        weakest = max((row.status for row in rows), key=STANDINGS.index)
-        return cls(
-            count=len(rows),
-            unknown=sum(not row.known for row in rows),
-            log_probability=_log_mean([row.log_probability for row in rows if not row.error] or [-math.inf]),
-            log_interval=(_log_mean([low for low, _ in ends]), _log_mean([high for _, high in ends])),
-            status=weakest,
-        )
-
-    @property
-    def probability(self) -> float:
-        return math.exp(self.log_probability)
-
-    @property
-    def interval(self) -> tuple[float, float]:
-        return plain_interval(self.log_interval)
-
-    def to_dict(self) -> dict[str, Any]:
-        figures = {"probability": self.probability, "interval": list(self.interval), "status": self.status}
-        return {"count": self.count, "unknown": self.unknown, **figures}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -99,6 +54,7 @@ class Summary:
     """The figures for one noise level.
 
     Attributes:
+        population: the failure probability on a new input.
         mean: over all the inputs.
         mean_right: without those that are wrong without noise, which usually swamp the rest.
         mean_known: also without those that are unreliable or ended in an error.
@@ -107,6 +63,7 @@ class Summary:
 
     noise: str
     count: int
+    population: Population | None
     mean: Mean | None
     mean_right: Mean | None
     mean_known: Mean | None
@@ -119,6 +76,7 @@ class Summary:
 
     def to_dict(self) -> dict[str, Any]:
         means = {"mean": self.mean, "mean_right": self.mean_right, "mean_known": self.mean_known}
+        means["population"] = self.population
         lists = {"worst": self.worst, "wrong_without_noise": self.wrong, "errors": self.errors}
         return {
             "noise": self.noise,
@@ -131,7 +89,7 @@ class Summary:
         }
 
 
-def summarize(noise: str, rows: Sequence[Row]) -> Summary:
+def summarize(noise: str, rows: Sequence[Row], population: Population | None = None) -> Summary:
     right = [row for row in rows if not row.wrong_without_noise]
     by_label = defaultdict(list)
     for row in rows:
@@ -141,6 +99,7 @@ def summarize(noise: str, rows: Sequence[Row]) -> Summary:
     return Summary(
         noise=noise,
         count=len(rows),
+        population=population,
         mean=Mean.of(rows),
         mean_right=Mean.of(right),
         mean_known=Mean.of([row for row in right if row.known]),
@@ -162,9 +121,3 @@ def _class_figures(label: int, rows: Sequence[Row]) -> ClassFigures:
     right = [row for row in rows if not row.wrong_without_noise]
     worst = min(filter(at_risk, rows), key=worst_first, default=None)
     return ClassFigures(label=label, count=len(rows), wrong=len(rows) - len(right), mean=Mean.of(right), worst=worst)
-
-
-def _log_mean(logs: Sequence[float]) -> float:
-    # fsum is exact, so the order of the rows cannot change the last digit.
-    top = max(logs)
-    return top if top == -math.inf else top + math.log(math.fsum(math.exp(log - top) for log in logs) / len(logs))

@@ -1,8 +1,11 @@
-"""A package whose names load on first use."""
+"""Names and libraries that load on first use."""
 
 import importlib
 from collections.abc import Callable, Mapping
 from typing import Any
+
+from nnrare.support.errors import InputError
+from nnrare.support.text import cause
 
 
 def lazy_names(package: str, homes: Mapping[str, str]) -> Callable[[str], Any]:
@@ -15,3 +18,14 @@ def lazy_names(package: str, homes: Mapping[str, str]) -> Callable[[str], Any]:
         return module if homes[name] == name else getattr(module, name)
 
     return find
+
+
+def extra(module: str, name: str, purpose: str) -> Any:
+    """A library of the optional extra that has this name."""
+    try:
+        return importlib.import_module(module)
+    except Exception as error:  # one that does not suit this torch fails in its own way
+        state = "is not installed" if getattr(error, "name", None) == module else f"does not load ({cause(error)})"
+        raise InputError(
+            f'{purpose} needs {module}, which {state}; run pip install ".[{name}]" in nnrare\'s folder'
+        ) from error

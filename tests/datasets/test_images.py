@@ -10,7 +10,8 @@ import pytest
 import torch
 from PIL import Image, TiffImagePlugin
 
-from nnrare.datasets import images, load_data
+from nnrare.datasets import load_data
+from nnrare.datasets.images import files as images
 from nnrare.support.errors import InputError
 
 GREY = np.random.default_rng(0).integers(0, 256, (10, 8, 12), dtype=np.uint8)

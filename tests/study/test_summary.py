@@ -7,7 +7,7 @@ import pytest
 from scipy.stats import binomtest
 
 from nnrare.stats.binomial import clopper_pearson
-from nnrare.study.summary import Mean
+from nnrare.study.mean import Mean
 from tests.study.planes import errored, made_up, results_of
 
 

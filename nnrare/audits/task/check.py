@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import bdtr
 
+from nnrare.audits.pairing import announce_size
 from nnrare.audits.task.lone_output import lone_output_doubt, threshold_at_half
 from nnrare.audits.task.numbering import numbering_causes
 from nnrare.audits.task.sample import (
@@ -19,7 +20,7 @@ from nnrare.audits.task.sample import (
     Sample,
     draw_sample,
 )
-from nnrare.audits.task.scaling import better_scaling
+from nnrare.audits.task.scaling import better_scaling, channels_last
 from nnrare.datasets.dataset import Dataset
 from nnrare.datasets.preprocessing import Normalization
 from nnrare.networks import Network, OutputReading
@@ -55,6 +56,7 @@ def check_preprocessing(
     network: Network, dataset: Dataset, *, clip: Any = None, normalize: Normalization | None = None
 ) -> CleanAccuracy:
     """Measure clean accuracy on a fixed sample, and say what looks wrong with the outputs, labels or preprocessing."""
+    announce_size(network, dataset)
     if network.reading is OutputReading.OUTPUTS:
         return CleanAccuracy(None, 0, [])
     if dataset.has_targets:
@@ -83,7 +85,7 @@ def _diagnose(sample: Sample) -> tuple[str | None, bool]:
     """The best explanation of whatever is wrong, and whether it puts the task in doubt."""
     mismatch, regressor = _class_mismatch(sample), lone_output_doubt(sample)
     causes = [cause for cause in numbering_causes(sample) if mismatch or sample.improves(cause.right)]
-    causes += filter(None, [threshold_at_half(sample)])
+    causes += filter(None, [threshold_at_half(sample), channels_last(sample)])
     # Where the classes do not fit, no normalisation can help.
     scaling = None if mismatch else better_scaling(sample)
     best = max([*causes, *filter(None, [scaling])], key=lambda cause: cause.right.mean(), default=None)
@@ -91,8 +93,10 @@ def _diagnose(sample: Sample) -> tuple[str | None, bool]:
         return regressor, True
     if mismatch:
         advice = "check that they belong together, or if the labels are a regressor's targets, pass --fails error:T"
-        if sample.dataset.class_names:
-            advice = "give the model's own class numbers as the labels, or as the folders' names"
+        if sample.dataset.label_names:
+            advice = "give the model's own class numbers as the labels or the folders' names, or its --class-names"
+        elif sample.dataset.class_names:
+            advice = "give --class-names a name for each of the model's scores"
         return f"{mismatch}; {best.text if best else advice}", True
     if best:
         slight = best is scaling and best.right.mean() - sample.right.mean() < _SLIGHT_GAIN

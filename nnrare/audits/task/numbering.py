@@ -17,7 +17,7 @@ def numbering_causes(sample: Sample) -> Iterator[Cause]:
     lowest_wins = _lowest_wins(sample)
     if well_above(lowest_wins.right, sample.chance) and lowest_wins.right.mean() > 0.5:
         yield lowest_wins
-    renumberings = [_shift(sample, -1), _shift(sample, 1)] if sample.dataset.class_names is None else [_gap(sample)]
+    renumberings = [_shift(sample, -1), _shift(sample, 1)] if sample.dataset.label_names is None else [_gap(sample)]
     for cause in [*renumberings, _reordering(sample)]:
         if cause and sample.beats_one_answer(cause.right) and cause.right.mean() > 0.5:
             yield cause
@@ -47,7 +47,7 @@ def _shift(sample: Sample, step: int) -> Cause | None:
 
 def _gap(sample: Sample) -> Cause | None:
     """One name too few or too many, which moves the numbers of all the names that sort after it."""
-    names, labels = sample.dataset.class_names or [], sample.labels
+    names, labels = sample.dataset.label_names or [], sample.labels
     step = sample.network.classes - len(names)
     if abs(step) != 1:
         return None
@@ -106,10 +106,10 @@ def _reordering(sample: Sample) -> Cause | None:
 
 def _sorting_hint(sample: Sample, moves: dict[int, int]) -> str:
     first = int(sample.labels.min() == 1)
-    names = sample.dataset.class_names or [str(first + number) for number in range(sample.network.classes)]
+    names = sample.dataset.label_names or [str(first + number) for number in range(sample.network.classes)]
     as_text = sorted(names)
     as_numbers = sorted(names, key=lambda name: re.sub(r"\d+", lambda digits: f"{int(digits[0]):020}", name))
-    first *= sample.dataset.class_names is None
+    first *= sample.dataset.label_names is None
     for data_order, model_order in ((as_numbers, as_text), (as_text, as_numbers)):
         places = {name: place for place, name in enumerate(model_order)}
         numbers = {label: places[name] for label, name in enumerate(data_order, first)}
@@ -119,7 +119,7 @@ def _sorting_hint(sample: Sample, moves: dict[int, int]) -> str:
 
 
 def _renumbering(sample: Sample, labels: list[int], moves: dict[int, int]) -> str:
-    if names := sample.dataset.class_names:
+    if names := sample.dataset.label_names:
         # Names give way to numbers all together or not at all.
         verb, pairs = "replace the names with numbers:", [f"'{names[old]}' {moves.get(old, old)}" for old in labels]
     elif len(moves) == len(labels) and len(steps := {new - old for old, new in moves.items()}) == 1:

@@ -41,6 +41,7 @@ class Sample:
         highest, lowest: [n], the classes with the highest and the lowest score.
         last_scores: [n], the score of the last class. For a model with one output, that is the output.
         span: the least and the greatest value before clipping.
+        normalization: the mean and the deviation of each feature.
     """
 
     network: Network
@@ -51,6 +52,7 @@ class Sample:
     lowest: np.ndarray
     last_scores: np.ndarray
     span: tuple[float, float]
+    normalization: tuple[Tensor, Tensor]
 
     def __len__(self) -> int:
         return len(self.x)
@@ -110,7 +112,7 @@ def draw_sample(
     kept, highest, lowest = (row.astype(np.int64) for row in whole_numbers)
     labels = np.array([dataset.label(index) for index in inputs])[kept] if dataset.labelled else highest
     span = float(given.min()), float(given.max())
-    return Sample(network, dataset, x[kept], labels, highest, lowest, last_scores, span)
+    return Sample(network, dataset, x[kept], labels, highest, lowest, last_scores, span, (mean, std))
 
 
 def _skipping_errors(answer: Callable[[Tensor], np.ndarray], rows: Tensor) -> list[np.ndarray]:

@@ -1,12 +1,14 @@
-"""Whether the model does better with one of the usual normalisations than with the one that was given."""
+"""Whether the model does better with one of the usual normalisations, or with its rows read in another order."""
 
+import math
 from contextlib import suppress
 
 import numpy as np
 
 from nnrare.audits.task.sample import MULTIPLY_ADDS, Cause, Sample, clearly_better
-from nnrare.datasets.dataset import WHITE, Dataset
+from nnrare.datasets.dataset import Dataset
 from nnrare.datasets.preprocessing import Normalization, flat_normalization
+from nnrare.datasets.source import WHITE, is_picture_size
 
 # Most alternatives are plainly worse, which this many inputs show.
 _SCREENED = 100
@@ -43,6 +45,22 @@ def better_scaling(sample: Sample) -> Cause | None:
         f"the model gets {results[best].mean():.0%} of {len(now)} clean inputs right with {best}, against "
         f"{now.mean():.0%} as they are now; {_remedy(options[best], sample.dataset)}",
         results[best],
+    )
+
+
+def channels_last(sample: Sample) -> Cause | None:
+    """Flat rows of colour images are read in the model's own order, which the data may not have."""
+    shape, side = sample.dataset.shape, math.isqrt(sample.x.shape[1] // 3)
+    if shape != (3 * side**2,) or not is_picture_size(shape[0]) or not sample.near_chance:
+        return None
+    rows = sample.x.view(-1, side**2, 3).transpose(1, 2).flatten(1)
+    right = sample.network.predict((rows - sample.normalization[0]) / sample.normalization[1]).numpy() == sample.labels
+    if not (sample.improves(right) and sample.beats_one_answer(right)):
+        return None
+    return Cause(
+        f"the model gets {right.mean():.0%} of {len(right)} clean inputs right if each row has its channels last, "
+        f"against {sample.right.mean():.0%} now; pass --shape {side}x{side}x3",
+        right,
     )
 
 

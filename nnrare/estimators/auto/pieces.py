@@ -73,7 +73,7 @@ def _plain_draws(problem: Problem, parts: list[Part], run: Run) -> int:
     affordable = min(tuning.PLAIN_WORK / work(problem), tuning.MAJOR_SHARE * run.remaining)
     if parts[0].is_bound or run.settings.samples or log_crude > safe_log(affordable):
         return 0
-    return math.ceil(-math.log(1 - run.confidence) / math.exp(_log_small(parts, run)))
+    return math.ceil(-math.log((1 - run.confidence) / 2) / math.exp(_log_small(parts, run)))
 
 
 def _error_for(lead: Lead, parts: list[Part], run: Run) -> float:
@@ -175,6 +175,7 @@ def _as_bound(estimate: Estimate, lead: Lead) -> Estimate:
         examples=type(estimate.examples)() if nearer else estimate.examples,
         diagnostics=estimate.diagnostics,
         confirmation=estimate.confirmation,
+        details={"nearer_event": True} if nearer else {},
         warnings=(f"{why}, so only the upper bound is known", *estimate.warnings),
     )
 

@@ -1,12 +1,12 @@
 "use strict";
-// Sorts, filters and pages the table of results. A row is its cells, then the logarithm of its risk.
+// Sorts, filters and pages the table of results. A row is its cells, then the logarithm of its risk, and its colour.
 const byId = (id) => document.getElementById(id);
 const rows = JSON.parse(byId("rows").textContent);
 const table = byId("results");
 const heads = [...table.tHead.rows[0].cells];
 const pageRows = Number(table.dataset.pageRows);
 const collator = new Intl.Collator("en", { numeric: true });
-const [PROBABILITY, INTERVAL, STATUS, RISK] = [4, 5, 6, 9];
+const [PROBABILITY, INTERVAL, STATUS, RISK, TONE] = [4, 5, 6, 9, 10];
 let shown = rows;
 let first = 0;
 
@@ -19,7 +19,8 @@ function draw() {
       const text = line.insertCell().appendChild(document.createElement("span"));
       text.textContent = row[column];
       if (column === STATUS) text.className = `status ${row[column]}`;
-      if (column === PROBABILITY || column === INTERVAL) text.className = "unbroken";
+      if (column === PROBABILITY) text.className = `risk ${row[TONE]}`;
+      if (column === INTERVAL) text.className = "unbroken";
     }
   }
   const [from, to, all] = [first + 1, first + page.length, shown.length].map((count) => count.toLocaleString("en"));

@@ -1,7 +1,7 @@
 """Read a result file: a header line, then one JSON line for each result.
 
-A later header with the same settings adds its inputs to the audit, and a later result replaces an earlier one. So an
-audit can grow, and files from separate jobs can be joined with `cat`.
+A later header with the same settings adds its inputs to the audit, one of a later round raises its effort, and a later
+result replaces an earlier one. So an audit can grow, and files from separate jobs can be joined with `cat`.
 """
 
 import json
@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from nnrare.datasets.notices import notify
+from nnrare.study.carrying_on import EFFORT
 from nnrare.study.files.schema import HEADER, RESULT, matches
 from nnrare.study.header import FORMAT, Header
 from nnrare.study.overwriting import RESULT_SIGNATURE
@@ -70,13 +71,13 @@ def read_header(file: BinaryIO, path: Path) -> Header | None:
         if any(not _is_torn(line) for _, line in _lines(file)):
             raise InputError(f"{path} has a damaged header; restore the file, or start again with another")
         return None
-    indices = set(first.indices)
+    indices, rounds = set(first.indices), {first.round: first}
     for header in headers:
-        if difference := header.difference(first):
+        if difference := header.difference(first, EFFORT) or header.difference(rounds.setdefault(header.round, header)):
             raise InputError(f"{path} mixes two audits, the later from {difference}; keep each in its own file")
         indices.update(header.indices)
-        first = first.doubting(header.doubts)
-    return replace(first, inputs=selection_text(indices))
+        first = replace(first.doubting(header.doubts), random_sample=first.random_sample and header.random_sample)
+    return replace(first, inputs=selection_text(indices), round=max(rounds), settings=rounds[max(rounds)].settings)
 
 
 def read_rows(file: BinaryIO, path: Path, results: Results) -> int:

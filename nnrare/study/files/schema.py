@@ -8,6 +8,7 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
+from nnrare.study.carrying_on import EFFORT
 from nnrare.study.rows import STANDINGS
 
 
@@ -44,6 +45,7 @@ _SHARE = _number(0, 2)
 _PROBABILITY = _number(0, 1)
 _LOG10 = (_number(-sys.float_info.max / 10, 0), None)
 _FIGURE = (_number(), None)
+_ROUND = (lambda number: _count(number) and number > 0, None)
 _ANSWER = {
     "method": str,
     "status": lambda status: status in STANDINGS,
@@ -75,6 +77,7 @@ RESULT: dict[str, Any] = {
     "diagnostics": lambda value: type(value) is dict and matches(list(value.values()), [_FIGURE]),
     "confirmation": (_is_confirmation, None),
     "details": dict,
+    "round": _ROUND,
     **dict.fromkeys(("plain_bound", "rough_probability", "rest_bound"), (_PROBABILITY, None)),
     **dict.fromkeys(("log10_rough_probability", "log10_rest_bound"), _LOG10),
     "pieces": ([{"found_by": str, "method": str, "share": _SHARE, "classes": _shares}], None),
@@ -96,10 +99,13 @@ HEADER = {
         "labelled": bool,
         "class_names": ([str], None),
         "columns": ([str], None),
+        **dict.fromkeys(("framing", "renumbering"), (str, None)),
     },
+    "random_sample": (bool, None),
+    "round": _ROUND,
     "event": ({"spec": str, "fails_when": str, "has_classes": bool, "has_clean_input": bool}, None),
     "definitions": (str, None),
-    "settings": {"confidence": _PROBABILITY},
+    "settings": {"confidence": _PROBABILITY, **dict.fromkeys(EFFORT, _FIGURE)},
     "gate": (dict, None),
     "environment": dict,
     "accuracy": ({"share": _PROBABILITY, "count": _count}, None),

@@ -6,10 +6,12 @@ import sys
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
 from nnrare.datasets.notices import notify
+from nnrare.study.carrying_on import EFFORT, is_more_effort
 from nnrare.study.files.reading import read_header, read_rows
 from nnrare.study.header import Header
 from nnrare.study.results import Results
@@ -55,15 +57,16 @@ def open_store(path: Path, results: Results) -> Iterator[Store]:
         store, header = Store(file, path), results.header
         stored = read_header(file, path)
         if stored:
-            _require_same(stored, header, path)
-            results.header = header = header.doubting(stored.doubts)
+            is_further = is_more_effort(header.settings, stored.settings)
+            _require_same(stored, header, path, is_further)
+            results.header = header = replace(header.doubting(stored.doubts), round=stored.round + is_further)
         whole = read_rows(file, path, results) if stored else 0
         if whole < file.seek(0, os.SEEK_END):
             file.truncate(whole)
         file.seek(max(whole - 1, 0))
         if whole and file.read(1) != b"\n":
             store.write(b"\n")
-        if not (stored and set(results.indices) <= set(stored.indices) and set(header.doubts) <= set(stored.doubts)):
+        if not (stored and _holds(stored, header)):
             store.append(header.to_dict())
         try:
             yield store
@@ -78,9 +81,19 @@ def open_store(path: Path, results: Results) -> Iterator[Store]:
                 os.fsync(file.fileno())
 
 
-def _require_same(stored: Header, header: Header, path: Path) -> None:
-    if difference := stored.difference(header):
+def _holds(stored: Header, header: Header) -> bool:
+    has_all = set(header.indices) <= set(stored.indices) and set(header.doubts) <= set(stored.doubts)
+    return has_all and header.round == stored.round
+
+
+def _require_same(stored: Header, header: Header, path: Path, is_further: bool) -> None:
+    if difference := stored.difference(header, EFFORT):
         raise InputError(f"{path} holds results from {difference}; repeat that audit's options or choose another --out")
+    if not is_further and (difference := stored.difference(header)):
+        raise InputError(
+            f"{path} holds results from {difference}; repeat that audit's options, take it further with a tighter "
+            "--rtol or a larger budget and nothing looser, or choose another --out"
+        )
     changed = [name for name, value in header.environment.items() if stored.environment.get(name, value) != value]
     if changed:
         then = ", ".join(f"{name} {stored.environment[name]}" for name in changed)

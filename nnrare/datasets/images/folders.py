@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from nnrare.datasets.dataset import Options, Source
-from nnrare.datasets.images import ImageSource
+from nnrare.datasets.images.files import ImageSource
+from nnrare.datasets.images.pages import Contents, image_suffixes, read_contents
 from nnrare.datasets.labels import attach_labels, number_by_name
 from nnrare.datasets.notices import listed, notify
-from nnrare.datasets.pages import Contents, image_suffixes, read_contents
+from nnrare.datasets.source import Options, Source
 from nnrare.support import limits
 from nnrare.support.errors import InputError
 from nnrare.support.files import Home

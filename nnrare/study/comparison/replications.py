@@ -20,7 +20,7 @@ from nnrare.core.printing import report
 from nnrare.estimators import METHODS, Estimator, parse_method
 from nnrare.estimators.auto.route import Auto
 from nnrare.stats.normal import two_sided
-from nnrare.study.comparison_scores import Disagreement, Reference, Score, disagreements
+from nnrare.study.comparison.scores import Disagreement, Reference, Score, disagreements
 from nnrare.study.rows import SIGNABLE
 from nnrare.support.checks import whole
 from nnrare.support.counts import MOST_REPLICATIONS

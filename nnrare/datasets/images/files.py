@@ -1,23 +1,21 @@
-"""Image files as inputs: one for each page, all of one size and on one scale. They are decoded on demand."""
+"""Image files as inputs: one for each page, all on one scale. They are decoded on demand."""
 
 import hashlib
 import math
 import os
-from collections import Counter
 from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
-from nnrare.datasets.dataset import FLOAT32_INTEGERS, WHITE, Options, Source
 from nnrare.datasets.gzipped import CHUNK_BYTES
+from nnrare.datasets.images.pages import DRAWING, WHITE_16_BIT, Contents, Page, read_contents, read_pages
+from nnrare.datasets.images.photographs import Photographs
 from nnrare.datasets.notices import listed, notify
-from nnrare.datasets.pages import DRAWING, WHITE_16_BIT, Contents, Page, read_contents, read_pages
+from nnrare.datasets.source import FLOAT32_INTEGERS, WHITE, Options, Source
 from nnrare.support import limits
 from nnrare.support.errors import InputError
 
-# Pages decoded to settle a folder's size and colour.
-_SURVEYED = 32
 # A few seconds' decoding, to find the range of wide pixels. Opening a page costs as much as this many values.
 _RANGE_VALUES, _OPENING_VALUES = 2**28, 2**15
 # The depths that cameras and scanners commonly store in wider integers.
@@ -26,12 +24,8 @@ _USUAL_BITS = (8, 10, 12, 16)
 _BLOCK_VALUES, _KEPT_VALUES = 2**22, 2**26
 
 
-class ImageSource(Source):
-    """Channels first, as torchvision gives them: one if every surveyed image is grey, else red, green and blue.
-
-    Attributes:
-        files: the file of each input, as a path from the root.
-    """
+class ImageSource(Photographs):
+    """`files` holds the file of each input, as a path from the root."""
 
     names: list[str]
 
@@ -50,23 +44,17 @@ class ImageSource(Source):
         self._kept = 0
         for file, each in contents.items():
             self._notify_once(file, each.notices)
-        self._find_shape()
         self._find_scale()
+        self.find_shape()
 
     def __len__(self) -> int:
         return len(self.names)
 
-    def read(self, index: int) -> np.ndarray:
-        file, page = self._root / self.names[index], self._page(index)
-        values = self._scaled(page, self.names[index])
-        if values.shape[1:] != self.shape[1:]:
-            raise InputError(
-                f"{file} is {values.shape[2]}x{values.shape[1]} pixels, but most of the images are "
-                f"{self.shape[2]}x{self.shape[1]}; resize them all to the model's input size"
-            )
-        if len(values) > self.shape[0] and (values != values[0]).any():
-            raise InputError(f"{file} is in colour, but the other images are grey; convert it to greyscale")
-        return np.broadcast_to(values[: self.shape[0]], self.shape)
+    def decoded(self, index: int) -> np.ndarray:
+        return self._scaled(self._page(index), self.names[index])
+
+    def place(self, index: int) -> str:
+        return str(self._root / self.names[index])
 
     @property
     def exceeds_float32(self) -> bool:
@@ -86,15 +74,6 @@ class ImageSource(Source):
         # The same bytes give other inputs when they are decoded differently.
         digest.update("".join(sorted(self._choices)).encode())
         return digest.digest()
-
-    def _find_shape(self) -> None:
-        shapes = []
-        for index in range(0, len(self), max(1, len(self) // _SURVEYED)):
-            with suppress(InputError):
-                shapes.append(self._page(index).values.shape)
-        shapes = shapes or [self._page(0).values.shape]
-        ((size, _),) = Counter(shape[1:] for shape in shapes).most_common(1)
-        self.shape = (max(shape[0] for shape in shapes), *size)
 
     def _find_scale(self) -> None:
         """Choose the value of white for integer pixels whose files state none, and likewise for floating-point ones.

@@ -1,5 +1,6 @@
 """The pages of one image file, and the pixels of each as they are stored. A frame of an animation is a page too."""
 
+import io
 import itertools
 import math
 import re
@@ -7,7 +8,7 @@ import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
 
@@ -15,7 +16,7 @@ import numpy as np
 from PIL import Image, ImageFile, ImageOps, UnidentifiedImageError
 from PIL.ExifTags import Base as Tag
 
-from nnrare.datasets.dataset import WHITE
+from nnrare.datasets.source import WHITE
 from nnrare.support import limits
 from nnrare.support.errors import InputError
 from nnrare.support.files import IMAGE, readable_file, start_of, unreadable
@@ -123,6 +124,19 @@ def read_pages(file: Path, numbers: Sequence[int]) -> list[Page]:
                 low_bytes = _decode_as(second_copy, layout)
             pages.append(_page(image, low_bytes))
     return pages
+
+
+def decode(data: bytes, name: str) -> Page:
+    """The first page of an image that is held in memory."""
+    try:
+        with warnings.catch_warnings(action="ignore"), Image.open(io.BytesIO(data), formats=_decoders()) as image:
+            limits.INPUT_VALUES.check(len(image.getbands()) * image.width * image.height, f"{name} has", _RESIZE)
+            page = _page(image, None)
+            return replace(page, notices=page.notices + [_UNREAD_IMAGES] * (getattr(image, "n_frames", 1) > 1))
+    except InputError:
+        raise
+    except Exception as error:  # each decoder fails in its own way
+        raise InputError(f"{name} is truncated or damaged, or is not an image; replace or remove it") from error
 
 
 @cache

@@ -25,9 +25,9 @@ from nnrare.datasets import Dataset
 from nnrare.estimators import Estimator, parse_method
 from nnrare.networks import Network
 from nnrare.perturbations.family import NoiseFamily
-from nnrare.study.bracketing import ScaleBracket
 from nnrare.study.rows import STANDINGS
 from nnrare.study.shared_budget import SharedBudget
+from nnrare.study.tolerance.bracketing import ScaleBracket
 from nnrare.support.errors import InputError
 from nnrare.support.text import INPUTS_STAGE
 

@@ -1,0 +1,1 @@
+"""Image files, folders of them, CIFAR's batches, and resizing."""

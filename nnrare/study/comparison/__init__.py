@@ -1,0 +1,1 @@
+"""Estimators side by side, replicated at equal cost."""

@@ -1,0 +1,1 @@
+"""The largest noise that stays under a probability."""

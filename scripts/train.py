@@ -16,7 +16,7 @@ from torch import Tensor, nn
 
 from nnrare.datasets import load_data
 from nnrare.datasets.idx import find_split
-from nnrare.datasets.mnist import fetch_mnist
+from nnrare.datasets.images.mnist import fetch_mnist
 from nnrare.networks.formats.mlp import DENSE_RELU
 from nnrare.support.bundled import MODELS
 from nnrare.support.errors import InputError, NnrareWarning

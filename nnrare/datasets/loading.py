@@ -12,9 +12,9 @@ import numpy as np
 from nnrare.datasets import arrays, idx, parquet, tables
 from nnrare.datasets.class_names import read_class_names
 from nnrare.datasets.dataset import Dataset
+from nnrare.datasets.images.mnist import MnistTest
 from nnrare.datasets.in_python import from_torch, is_torch_dataset
 from nnrare.datasets.labels import attach_labels
-from nnrare.datasets.mnist import MnistTest
 from nnrare.datasets.notices import notify
 from nnrare.datasets.source import WHITE, Options, Source
 from nnrare.support.errors import InputError

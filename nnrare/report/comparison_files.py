@@ -82,13 +82,10 @@ def draw_runs(axes: Axes, comparison: Comparison) -> None:
     positive = values[values > 0]
     centre = comparison.reference.probability if comparison.reference else np.median(positive) if len(positive) else 1
     lows, highs = np.moveaxis(np.array([[run.interval for run in score.runs] for score in scores]), 2, 0)
-    # One wild interval must not squeeze all the others, so the axis ends near the estimates.
-    edge = max(
-        min(positive.min(initial=centre) / 1.1, np.median(lows)),
-        positive.min(initial=centre) / _BEYOND,
-        centre * _LOWEST_SHOWN,
-    )
-    top = min(max(values.max(initial=centre) * 1.1, np.median(highs)), values.max(initial=centre) * _BEYOND)
+    # One wild interval must not squeeze all the others, so it runs off the axis.
+    least, most = positive.min(initial=centre), values.max(initial=centre)
+    edge = max(min(least, lows.min()) / 1.05, least / _BEYOND, centre * _LOWEST_SHOWN)
+    top = min(max(most, highs.max()) * 1.05, most * _BEYOND)
     shown, level = values >= edge, f"its {100 * scores[0].runs[0].confidence:g}% interval"
     ends = (np.clip(each, edge, top).ravel() for each in (lows, highs))
     axes.hlines(places.ravel(), *ends, color=BLUE, alpha=0.35, linewidth=0.8, label=level)
@@ -98,7 +95,15 @@ def draw_runs(axes: Axes, comparison: Comparison) -> None:
         (~shown, "<", "grey", "0, or off the scale"),
     ):
         if chosen.any():
-            axes.plot(np.maximum(values, edge)[chosen], places[chosen], marker, color=colour, markersize=4, label=label)
+            axes.plot(
+                np.maximum(values, edge)[chosen],
+                places[chosen],
+                marker,
+                color=colour,
+                markersize=4,
+                label=label,
+                clip_on=False,
+            )
     if comparison.reference:
         axes.axvline(centre, color="black", linestyle="--", linewidth=1, label="reference")
         half_width = two_sided(scores[0].runs[0].confidence) * comparison.reference.error
@@ -110,6 +115,7 @@ def draw_runs(axes: Axes, comparison: Comparison) -> None:
         axes.xaxis.set_minor_formatter(NullFormatter())
     else:
         axes.ticklabel_format(axis="x", scilimits=(-2, 2), useOffset=False)
+    axes.set_xlim(edge, top)
 
 
 def _draw_errors(axes: Axes, comparison: Comparison) -> None:

@@ -29,13 +29,12 @@ def describe_difference(difference: Difference) -> str:
         lines = [f"{counted(len(change.pairs))} under {plain(change.noise)}", *table(rows), counts(change)]
         blocks += ["\n".join(lines), *_listed("got worse", change.worse, difference)]
         blocks += _listed("lost", change.lost, difference)
-    ending = [f"{TITLES[difference.verdict]} {outcome(difference)}", *map(plain, reasons(difference))]
+    ending = [TITLES[difference.verdict], *map(plain, reasons(difference)), outcome(difference)]
     return "\n\n".join([*blocks, "\n".join(ending)])
 
 
 def outcome(difference: Difference) -> str:
-    wanted = "be shown to be more robust" if difference.require == "better" else "not be shown to be less robust"
-    return f"{'PASSED' if difference.passed else 'NOT PASSED'}: it must {wanted}."
+    return f"The requirement, {difference.require}, is {'met' if difference.passed else 'not met'}."
 
 
 def reasons(difference: Difference) -> list[str]:

@@ -18,7 +18,7 @@ from nnrare.report.text import (
 from nnrare.study.gate import Gate, Verdict
 from nnrare.study.header import Header
 from nnrare.study.mean import Mean
-from nnrare.study.population import Population
+from nnrare.study.population import PopulationMean
 from nnrare.study.results import Results
 from nnrare.study.rows import SIGNABLE, TASK_IN_DOUBT, Row
 from nnrare.study.summary import THRESHOLDS, Above, ClassFigures, Summary
@@ -100,12 +100,12 @@ def means(summary: Summary) -> list[tuple[str, Mean]]:
         ("on a new input like these", summary.population, True),
         ("on these {}", summary.mean, True),
         ("on the {} not wrong without noise", summary.mean_right, wrong),
-        ("on the {} " + "among those " * wrong + "with a usable result", summary.mean_known, unknown),
+        ("on the {} with a usable result" + ", and not wrong without noise" * wrong, summary.mean_known, unknown),
     ]
     return [(name.format(counted(mean.count)), mean) for name, mean, is_new in named if mean and is_new]
 
 
-def population_notes(population: Population) -> list[str]:
+def population_notes(population: PopulationMean) -> list[str]:
     """What the figure for a new input rests on, and what would tighten it."""
     notes = ["these inputs are not a random sample, so a new one may differ; draw one with --index random:N"]
     notes *= not population.random_sample

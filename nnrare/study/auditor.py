@@ -54,12 +54,10 @@ class AuditPlan:
         rtol = settings.rtol or DEFAULT_RTOL
         if gate and gate.exclude_wrong and estimate.wrong_without_noise:
             return False
-        if estimate.status == "unreliable":
+        if estimate.status == "unreliable" or (isinstance(self.estimator, Auto) and estimate.status not in SIGNABLE):
             return True
         if gate:
             return not settles(estimate, gate, self.inputs, gate.negligible(rtol), self.estimator)
-        if isinstance(self.estimator, Auto) and estimate.status not in SIGNABLE:
-            return True
         if settings.samples:
             return estimate.samples < settings.samples
         return estimate.relative_half_width > rtol and estimate.interval[1] > (settings.limit or 0)

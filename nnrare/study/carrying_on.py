@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from nnrare.core.result import scientific
-from nnrare.study.rows import SIGNABLE, Row
+from nnrare.study.rows import Row
 
 EFFORT = ("rtol", "max_evaluations", "max_seconds")
 
@@ -43,4 +43,5 @@ def kept(earlier: Row, later: Row) -> Row:
 
 
 def _weakness(row: Row) -> tuple[bool, float]:
-    return row.status not in SIGNABLE, row.interval[1] - row.interval[0]
+    """A sign-off comes first, but not that of a bare bound."""
+    return not (row.signable and row.log_probability > -math.inf), row.interval[1] - row.interval[0]

@@ -93,7 +93,7 @@ def estimate_for_gate(
     for stage, rtol in enumerate(stages):
         estimate = budget.probe(problem, (*key, "gate", stage), rtol=rtol, error=error, limit=negligible)
         # The budget may cut a stage short, and then the one before says more.
-        if best is None or estimate.status == "unreliable" or _width(estimate) <= _width(best):
+        if best is None or estimate.status == "unreliable" or _weakness(estimate, gate) <= _weakness(best, gate):
             best = estimate
         # An upper bound alone, or an interval far wider than was asked for, will be no better at a tighter rtol.
         bound_only = estimate.log_probability == -math.inf
@@ -107,8 +107,11 @@ def estimate_for_gate(
     )
 
 
-def _width(estimate: Estimate) -> tuple[bool, float]:
-    return estimate.status not in SIGNABLE, estimate.interval[1] - estimate.interval[0]
+def _weakness(estimate: Estimate, gate: Gate) -> tuple[bool, float]:
+    """A sign-off comes first, but not that of a bare bound above the limit, as a stage's last few samples give."""
+    low, high = estimate.interval
+    is_of_use = gate.mean or low > 0 or high < gate.limit
+    return not (is_of_use and estimate.status in SIGNABLE), high - low
 
 
 def settles(estimate: Estimate, gate: Gate, inputs: int, negligible: float, estimator: Estimator) -> bool:

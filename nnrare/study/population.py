@@ -29,7 +29,7 @@ class Claim(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Population(Mean):
+class PopulationMean(Mean):
     """The estimate takes an input that has only a bound at that bound, and an `unknown` one as always failing.
 
     Attributes:
@@ -42,7 +42,9 @@ class Population(Mean):
     tighter: tuple[Claim, ...]
 
     @classmethod
-    def behind(cls, rows: Sequence[Row], missing: int, confidence: float, random_sample: bool) -> "Population | None":
+    def behind(
+        cls, rows: Sequence[Row], missing: int, confidence: float, random_sample: bool
+    ) -> "PopulationMean | None":
         """The `missing` inputs have no result yet, and may be the hard ones."""
         if (mean := Mean.of(rows)) is None:
             return None
@@ -82,7 +84,7 @@ def _claims(highs: Array, limit: float, error: float) -> tuple[Claim, ...]:
         if (under := float(f"{math.ceil((floor + share * (limit - floor)) / step) * step:.10g}")) >= limit:
             continue
         few, many = 0.0, math.log(4 / share**2)
-        while many - few > 0.01:
+        while many - few > 0.03:
             middle = (few + many) / 2
             is_enough = upper_limit(values, 1, error, math.exp(middle) * counts.astype(float)) <= under
             few, many = (few, middle) if is_enough else (middle, many)

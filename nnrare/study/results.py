@@ -14,7 +14,7 @@ from nnrare.study.gate import Verdict, judge
 from nnrare.study.header import FORMAT, Header
 from nnrare.study.overwriting import require_no_input
 from nnrare.study.pictures import Pictures
-from nnrare.study.population import Population
+from nnrare.study.population import PopulationMean
 from nnrare.study.rows import Row, worst_first
 from nnrare.study.summary import WORST, Summary, at_risk, summarize
 from nnrare.support.errors import InputError
@@ -35,11 +35,13 @@ class Results:
         self.indices = header.indices if indices is None else indices
         self.noises = header.noises
         self._rows: dict[str, dict[int, Row]] = {noise: {} for noise in self.noises}
+        self._summaries: dict[str, Summary] = {}
         self._pictured: dict[tuple[str, bool], list[tuple[tuple[float, int], Mapping[str, Any]]]] = defaultdict(list)
 
     def add(self, row: Row, pictures: Mapping[str, Any] | None = None) -> bool:
         """Take a row, in place of any earlier one, and say whether its pictures are worth keeping."""
         self._rows[row.noise][row.index] = row.doubted() if self.header.doubts else row
+        self._summaries.pop(row.noise, None)
         if pictures is None:
             return False
         kept = self._pictured[row.noise, at_risk(row)]
@@ -90,9 +92,11 @@ class Results:
         return next((Pictures.from_dict(pictures) for (_, index), pictures in kept if index == row.index), None)
 
     def summary(self, noise: str | None = None) -> Summary:
-        rows, confidence = self.rows(noise), self.header.settings["confidence"]
-        population = Population.behind(rows, len(self.indices) - len(rows), confidence, self.is_random)
-        return summarize(self._noise(noise), rows, population)
+        if (spec := self._noise(noise)) not in self._summaries:
+            rows, confidence = self.rows(spec), self.header.settings["confidence"]
+            population = PopulationMean.behind(rows, len(self.indices) - len(rows), confidence, self.is_random)
+            self._summaries[spec] = summarize(spec, rows, population)
+        return self._summaries[spec]
 
     @property
     def verdicts(self) -> list[Verdict]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from nnrare.study.mean import Mean
-from nnrare.study.population import Population
+from nnrare.study.population import PopulationMean
 from nnrare.study.rows import STANDINGS, Row, worst_first
 
 THRESHOLDS = (1e-3, 1e-6, 1e-9)
@@ -63,7 +63,7 @@ class Summary:
 
     noise: str
     count: int
-    population: Population | None
+    population: PopulationMean | None
     mean: Mean | None
     mean_right: Mean | None
     mean_known: Mean | None
@@ -89,7 +89,7 @@ class Summary:
         }
 
 
-def summarize(noise: str, rows: Sequence[Row], population: Population | None = None) -> Summary:
+def summarize(noise: str, rows: Sequence[Row], population: PopulationMean | None = None) -> Summary:
     right = [row for row in rows if not row.wrong_without_noise]
     by_label = defaultdict(list)
     for row in rows:

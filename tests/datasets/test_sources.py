@@ -285,7 +285,7 @@ def test_unusable_arrays_and_options_are_refused(tmp_path):
         (tmp_path / "objects.npy", {}, "Python objects"),
         (tmp_path / "none.npy", {}, "holds no inputs"),
         (tmp_path / "many.npz", {}, r"not clear which arrays .*\(a, b, c\)"),
-        (tmp_path, {}, "no images and no IDX files"),
+        (tmp_path, {}, "no images and no IDX, CIFAR or Parquet files"),
     ]:
         with pytest.raises(InputError, match=message):
             load_data(source, **options)

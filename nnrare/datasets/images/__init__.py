@@ -1,1 +1,1 @@
-"""Image files, folders of them, CIFAR's batches, and resizing."""
+"""Image files, folders of them, CIFAR's batches, and the MNIST test set."""

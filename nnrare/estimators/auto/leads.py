@@ -107,6 +107,7 @@ class MarginLeads:
     Attributes:
         pilot: the last pilot run of subset simulation, which says how far the margins led if they led to no failure.
         climb: the gradient search that screened the rivals, if one reached the event.
+        log_rough: what a gradient search made of the probability, even if it did not get there.
         log_grid_bound: the mass of what a grid left, if it cleared all that matters.
     """
 
@@ -116,6 +117,7 @@ class MarginLeads:
         self._log_floor = math.log(tuning.BELOW_LIMIT * limit if limit else tuning.DEEPEST)
         self._jumps: Jumps | None = None
         self.log_grid_bound: float | None = None
+        self.log_rough: float | None = None
         self.climb: Climb | None = None
         self.pilot: LevelPilot | None = None
 
@@ -132,7 +134,9 @@ class MarginLeads:
             lead = self._by_subset()
             # Without a limit, only a sweep goes deeper than the floor.
             return lead if lead and (lead.levels is None or self._run.settings.limit) else self._by_sweep() or lead
-        return self._by_sweep() or self._by_subset()
+        lead = self._by_sweep()
+        is_spent = self.log_rough is not None and self._run.remaining < tuning.FEWEST_EVALUATIONS
+        return lead if lead or is_spent else self._by_subset()
 
     def _by_jumps(self) -> Lead | None:
         run = self._run
@@ -170,13 +174,10 @@ class MarginLeads:
 
     def _by_sweep(self) -> Lead | None:
         run = self._run
-        start = climb(
-            self._problem,
-            run,
-            self._plain,
-            self._log_floor if run.settings.limit else -math.inf,
-            wary=run.remaining >= tuning.SIGN_OFF_EVALUATIONS,
-        )
+        is_ample = run.remaining >= tuning.SIGN_OFF_EVALUATIONS
+        log_floor = -math.inf if is_ample and not run.settings.limit else self._log_floor
+        start = climb(self._problem, run, self._plain, log_floor, wary=is_ample)
+        self.log_rough = start.log_rough if start.log_rough > -math.inf else None
         if not start.reached:
             return None
         runs, problem, self.climb = _along_gradients(start, run), self._nearer(start.levels), start

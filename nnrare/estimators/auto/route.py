@@ -177,7 +177,8 @@ def _out_of_reach(leads: MarginLeads, problem: Problem, run: Run) -> Estimate:
     # Its hits show that the event is within its reach after all.
     if estimate.hits and estimate.relative_half_width > run.rtol and run.remaining > 2 * draws:
         return crude_sampling(problem, run)
-    return replace(estimate, log_rough_probability=pilot.log_bound) if pilot and not estimate.hits else estimate
+    log_rough = pilot.log_bound if pilot else leads.log_rough
+    return estimate if estimate.hits else replace(estimate, log_rough_probability=log_rough)
 
 
 def _cleared_by_grid(log_bound: float, by_subset: Estimate | None, run: Run) -> Estimate:

@@ -39,6 +39,7 @@ CANNOT_RUN = {
     "dask_jobqueue": "it needs a Slurm or Kubernetes cluster",
     "--scheduler": "it needs the address of a cluster",
     "replications=50": "it reruns a paper's tables, for an hour",
+    "timm:": "it takes minutes for each photograph",
     "acas.onnx": "it needs the competition's network and property",
 }
 
@@ -148,6 +149,8 @@ def cut_down(monkeypatch):
 def test_the_examples_run(page, stand_ins, tmp_path, monkeypatch, capfd):
     monkeypatch.chdir(copytree(stand_ins, tmp_path / "folder"))
     monkeypatch.setattr(sys, "path", sys.path.copy())
+    for name in ("old.jsonl", "new.jsonl") if page.name == "README.md" else ():
+        nnrare.audit_dataset(nnrare.load_model(), "test.npz", "gaussian:0.3", index=0, rtol=0.5, out=name)
     for example in filter(lambda each: each.runs, examples(page)):
         if example.python:
             # A block that opens with a file's name is that file.

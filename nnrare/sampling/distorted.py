@@ -93,6 +93,7 @@ class LevelPath(NamedTuple):
         variance: a guess at that logarithm's.
         failures: its last particles, in the region itself; None if it stopped early.
         cut_short: whether that was for lack of budget, or because the chains do not mix.
+        states: the normal draws of its lowest level.
     """
 
     levels: list[AmountLevel]
@@ -100,6 +101,7 @@ class LevelPath(NamedTuple):
     variance: float
     failures: Particles | None = None
     cut_short: bool = False
+    states: Tensor | None = None
 
     def log_bound(self, errors: float) -> float:
         """The logarithm of an unbiased estimate is low by half its variance."""
@@ -149,12 +151,11 @@ class DistortedLevels:
             dependence = min(_DEPENDENCE * odds, _MOST_DEPENDENCE)
             variance = path.variance + dependence * max(particles.size / passing.size - 1, 1) / count
             if high == 0:
-                return LevelPath(levels, log_mass - math.log(-level.low), variance, passing)
+                return LevelPath(levels, log_mass - math.log(-level.low), variance, passing, states=particles.z)
             level = level._replace(high=high, log_mass=log_mass)
             level = level._replace(thinning=max(level.thinning // 2, 1)) if odds < _most_odds(count) / 3 else level
-            path = LevelPath(
-                levels, extrapolated([(one.high, one.log_probability) for one in (*levels, level)]), variance
-            )
+            guess = extrapolated([(one.high, one.log_probability) for one in (*levels, level)])
+            path = LevelPath(levels, guess, variance, states=particles.z)
         return path
 
     def first_states(self, level: AmountLevel, count: int) -> tuple[Particles, float]:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from nnrare.core import Problem
@@ -15,6 +16,8 @@ from nnrare.support.arrays import DeviceArray
 _TAIL_ELEMENTS = 4
 # A shift goes this far, in units of the way to known failures, and stretches the tails by this for each such unit.
 _PAST_THE_CENTRE, _STRETCH_ON_THE_WAY = 1.2, 1.5
+# The median size of two halves' difference, in standard errors of their mean.
+_QUARTILES = 1.349
 
 
 class Distortion(NamedTuple):
@@ -41,6 +44,22 @@ OFFSET = Distortion("offset noise", lambda u, amounts: u + amounts * u.sum(1, ke
 DEFLATED = Distortion("deflated noise", lambda u, amounts: u * (-amounts).exp(), math.log(20))
 
 DISTORTIONS = (INFLATED, STRETCHED, OFFSET, DEFLATED)
+
+
+def sparing(used: Tensor) -> Distortion:
+    """Inflates the elements that some known failures leave alone, and deflates those [dim] that they use."""
+    signs = 1 - 2 * used.float()
+    return Distortion("noise in unused elements", lambda u, by: u * (by * signs).exp(), INFLATED.greatest, is_main=True)
+
+
+def used_elements(z: Tensor, least: float) -> Tensor:
+    """Which elements [dim] are shifted or enlarged in these failures, by a chi-square of at least this.
+
+    The two halves of z [n, dim] are about independent, so their difference shows the error.
+    """
+    halves = torch.stack([torch.stack([half.mean(0), half.square().mean(0) - 1]) for half in z.chunk(2)])
+    shift, growth = halves.mean(0) / (halves.diff(dim=0)[0].abs().median(1, keepdim=True).values / _QUARTILES)
+    return shift.square() + growth.clamp(min=0).square() > least
 
 
 def distortions_for(problem: Problem, centre: Tensor | None = None) -> tuple[Distortion, ...]:

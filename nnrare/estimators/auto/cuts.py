@@ -18,7 +18,7 @@ from torch import Tensor
 
 from nnrare.core import HUGE, Problem, Run, View
 from nnrare.estimators.auto import tuning
-from nnrare.sampling.distortions import Distortion, distortions_for
+from nnrare.sampling.distortions import Distortion, distortions_for, sparing, used_elements
 from nnrare.sampling.importance import weights_at
 from nnrare.sampling.proposals.base import Proposal
 from nnrare.support.arrays import to_tensor
@@ -114,6 +114,7 @@ class Cut:
         least_approach, usual_approach: [3], the least that it lets in, and the median of its own failures.
         log_slopes: the range that it lets in, if its own margins rise smoothly.
         centre: [dim], the mean of its own failures.
+        used: [dim], the elements that they use, if they are enough to tell.
     """
 
     ways: Tensor
@@ -123,6 +124,7 @@ class Cut:
     usual_approach: Tensor | None = None
     log_slopes: tuple[float, float] | None = None
     centre: Tensor | None = None
+    used: Tensor | None = None
 
     @classmethod
     def around(cls, z: Tensor, region: "Rest", levels: Tensor | None = None, chased: Sequence[int] = ()) -> "Cut":
@@ -141,7 +143,8 @@ class Cut:
         is_smooth = -_FLATTER < median < -math.log(1 - _NEAR) - _STEEPER
         followed = _fewest_ways(ways if needed is None else ways & needed)
         followed[list(chased)] = True
-        return cls(ways.any(0) | followed, followed, None, least, usual, slopes if is_smooth else None, z.mean(0))
+        used = used_elements(z, tuning.USED) if len(z) >= tuning.SAMPLE / 4 else None
+        return cls(ways.any(0) | followed, followed, None, least, usual, slopes if is_smooth else None, z.mean(0), used)
 
     @property
     def followed(self) -> Tensor:
@@ -184,6 +187,11 @@ class Rest:
         """The way to the first piece is searched if `wary`, or if a cut is a particle method's, which may hide it."""
         wary |= any(cut.least_approach is not None for cut in self.cuts)
         return distortions_for(self.approach.problem, self.cuts[0].centre if self.cuts and wary else None)
+
+    def sparing(self, *others: Tensor | None) -> list[Distortion]:
+        """The one for the elements that neither the cuts' failures nor these others use, if there are any."""
+        masks = [used for used in (*(cut.used for cut in self.cuts), *others) if used is not None]
+        return [sparing(used)] if masks and not (used := torch.stack(masks).any(0)).all() else []
 
     def without(self, cut: Cut) -> "Rest":
         return replace(self, cuts=(*self.cuts, cut), needed=None)

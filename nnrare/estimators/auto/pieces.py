@@ -8,6 +8,7 @@
 6. Confirm each piece that matters with a run of another family.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -118,8 +119,9 @@ def _fitted_first(part: Part, found: Finding, problem: Problem, error: float, ru
     distortions favour regions of which histograms can be fitted, and a proposal's cut holds no more than it should.
     """
     log_floor = found.path.log_probability + math.log(tuning.UNCONFIRMED)
-    distortions = found.region.distortions(wary=True)
-    for distortion in distortions[[each.name for each in distortions].index(found.levels.distortion.name) + 1 :]:
+    distortions, name = found.region.distortions(wary=True), found.levels.distortion.name
+    later = list(itertools.dropwhile(lambda each: each.name != name, distortions))[1:]
+    for distortion in (*later, *found.region.sparing(part.cut.used)):
         with run.share(tuning.FITTING_SHARE):
             other = search_rest(found.region, log_floor, run, [distortion]).found
         if other is None or other.path.failures is None:

@@ -6,7 +6,7 @@ are negligible, so each rival whose margin jumps to failure also gets a descent 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ from nnrare.estimators.auto import tuning
 from nnrare.estimators.auto.cuts import Rest, ways_failed
 from nnrare.estimators.auto.scan import Scan, Sighting
 from nnrare.sampling.distorted import LENGTH, MOST_THINNING, MOVE_COST, DistortedLevels, LevelPath
-from nnrare.sampling.distortions import Distortion
+from nnrare.sampling.distortions import INFLATED, Distortion, used_elements
 from nnrare.sampling.particles import Particles
 from nnrare.stats.normal import two_sided
 
@@ -63,11 +63,19 @@ def search_rest(rest: Rest, log_small: float, run: Run, distortions: Sequence[Di
     fewest = tuning.FEWEST_CHAINS * (2 if run.rtol < tuning.STAGES[1] and not run.settings.limit else 1)
     chains = max(draws // tuning.DRAWS_A_CHAIN, fewest, run.fewest_rows)
     log_bound, finished, stuck, rivals_followed = -math.inf, True, False, False
-    for distortion in distortions or rest.distortions():
+    used, shadows = list[Tensor](), list[Distortion]()
+
+    def each_distortion() -> Iterator[Distortion]:
+        yield from distortions or rest.distortions()
+        yield from rest.sparing(*used) if INFLATED in shadows and not distortions else ()
+
+    for distortion in each_distortion():
         count = draws if distortion.is_main else minor_draws(rest.approach.problem)
         if run.remaining < MOVE_COST * count:
             return Search(log_bound, None, finished=False)
-        for sighting in Scan(rest, distortion, count, tuning.MORE_CHAINS * chains, run).sightings():
+        scan = Scan(rest, distortion, count, tuning.MORE_CHAINS * chains, run)
+        shadows += [distortion] * (scan.failing > tuning.SHADOW)
+        for sighting in scan.sightings():
             is_abrupt = sighting.is_abrupt
             # Margins that rise are the same rivals under any distortion, so one descent has shown how far they are.
             if rivals_followed and not is_abrupt and not _is_cut_anywhere(rest, sighting.hits.margins):
@@ -81,6 +89,8 @@ def search_rest(rest: Rest, log_small: float, run: Run, distortions: Sequence[Di
                 return Search(max(log_bound, found.log_bound), found, finished=False)
             finished, stuck = finished and not path.cut_short, stuck or path.is_stuck
             log_bound = max(log_bound, -math.inf if path.cut_short else found.log_bound)
+            if distortion is INFLATED and path.states is not None and found.chains > fewest:
+                used.append(used_elements(path.states, tuning.USED))
     return Search(log_bound, None, finished, stuck)
 
 

@@ -43,6 +43,7 @@ class Scan:
 
     Attributes:
         hits: up to `most` that land in the rest, at the lowest amounts.
+        failing: the share of all the draws that fail.
         abrupt_hits: the same for each of a few ways to fail that no piece has, and whose margins lead no search to it.
     """
 
@@ -55,11 +56,13 @@ class Scan:
         self._judged = rest.measured_ways()
         # Testing the approach takes evaluations, and tells nothing at amounts so high that most draws fail.
         self._tests = max(int(tuning.MINOR_SHARE * count), most)
-        done = 0
+        done, failures = 0, none.new_zeros(())
         for size in run.batches(count, "looking for other failures"):
             batch, done = self._draw(done, size, run), done + size
+            failures += (batch.margins >= 0).any(1).sum()
             if len(rows := rest.wanted(ways_failed(batch.margins)).nonzero()[:, 0]):
                 self._look_at(batch.take(rows))
+        self.failing = float(failures) / count
 
     def sightings(self) -> Iterator[Sighting]:
         """The hits of each abrupt way to fail, and then those of the other ways, abrupt ones first."""

@@ -63,6 +63,10 @@ SCAN_WORK, SCAN_DRAWS = 3.3e9, (800, 32_000)
 OTHER_SCANS = 0.125
 #: Where crude sampling would take no more than this work, some seconds, plain draws must prove that the rest is small.
 PLAIN_WORK = 4e10
+#: A region that takes this share of the inflated scan hides all others of its class from the stronger half of it.
+SHADOW = 0.4
+#: An element is used by a region if its failures give it this chi-square, which few unused ones reach.
+USED = 5.0
 #: A descent has a chain for this many draws of the scan, and at least this many, or else it collapses to one lineage.
 DRAWS_A_CHAIN, FEWEST_CHAINS = 650, 16
 #: It has this many times as many for abrupt failures, which nothing else looks for.

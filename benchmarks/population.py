@@ -28,8 +28,11 @@ def main() -> int:
     for noise in noises:
         truth, rows = results.summary(noise).mean.probability, results.rows(noise)
         found = [PopulationMean.behind([rows[index] for index in each], 0, 0.95, True) for each in chosen]
-        coverage = statistics.mean(each.interval[0] <= truth <= each.interval[1] for each in found)
-        widths = [each.interval[1] - each.interval[0] for each in found]
+        ends = [each.interval for each in found if each]
+        coverage, widths = (
+            statistics.mean(low <= truth <= high for low, high in ends),
+            [high - low for low, high in ends],
+        )
         lines.append(
             [noise, f"{truth:.3g}", f"{coverage:.1%}", f"{statistics.median(widths):.3f}", f"{max(widths):.3f}"]
         )

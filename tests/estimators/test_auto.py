@@ -156,3 +156,11 @@ def test_a_score_may_use_float64_numpy_or_write_into_its_input():
     weights = torch.tensor([0.6, 0.8], dtype=torch.float64)
     for score in (lambda x: x @ weights - 5, lambda x: x.numpy()[:, 0] - 5, lambda x: x.sub_(5)[:, 0]):
         assert_near(nnrare.estimate(nnrare.Problem(score, NORMAL, 2), rtol=0.2), tail(5))
+
+
+@pytest.mark.parametrize(("budget", "status", "most"), [(600, "guaranteed", 0.01), (3000, "estimated", 1e-25)])
+def test_a_small_budget_bounds_and_ranks_a_very_safe_input(budget, status, most):
+    model = Function(lambda x: x[:, 1:].tanh().sum(1) / 30 + x[:, 0] / (1 + 0.02 * x[:, 0].abs()) - 14)
+    result = audit(model, dim=300, max_evaluations=budget)
+    assert (result.status, result.probability) == (status, 0)
+    assert result.rough_probability < 1e-40 < result.interval[1] < most

@@ -66,6 +66,17 @@ def test_plain_draws_find_a_pocket_that_no_distortion_favours():
     assert alone.rest_bound == pytest.approx(tuning.SMALL_REST * 0.2 * tail(4), rel=0.3)
 
 
+def test_a_region_in_the_shadow_of_an_energy_alarm_is_found():
+    # Any noise that is inflated enough to hit the corner also sets off the alarm, in the same score.
+    def merged(x):
+        alarm, corner = x[:, 5:].square().sum(1) > stats.chi2.isf(1e-13, 200), x[:, 1:5].amin(1) > 2.3
+        return [torch.maximum(x[:, 0] - 7.5, step(alarm | corner))]
+
+    result = audit(Rivals(merged), dim=205, rtol=0.3)
+    assert_near(result, tail(2.3) ** 4, status=["checked"], width=0.3)
+    assert result.pieces[0].found_by == "noise in unused elements"
+
+
 def test_the_pieces_add_up_and_name_their_classes():
     result = audit(Rivals(lambda x: [x[:, 0] - 5, step(x[:, 1] > 5.2)]), dim=4, rtol=0.1)
     truth = tail(5) + tail(5.2)

@@ -132,3 +132,9 @@ def test_the_mean_of_many_bounds_leaves_room_for_those_that_miss():
 def test_bad_gates_are_refused(options):
     with pytest.raises(InputError):
         Gate(**options)
+
+
+def test_a_starved_stage_does_not_replace_an_estimate_with_a_useless_bound():
+    options = {"index": 2, "clip": (0, 1), "gate": nnrare.Gate(1e-4), "max_evaluations": 3000, "proof": False}
+    (row,) = nnrare.audit_dataset(nnrare.load_model(), nnrare.load_data(), "gaussian:0.08", **options)
+    assert row.interval[1] < 1e-3

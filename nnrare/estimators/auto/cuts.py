@@ -9,7 +9,7 @@ it lets in is not searched again, so it must hold no more than its measurement r
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -188,10 +188,19 @@ class Rest:
         wary |= any(cut.least_approach is not None for cut in self.cuts)
         return distortions_for(self.approach.problem, self.cuts[0].centre if self.cuts and wary else None)
 
-    def sparing(self, *others: Tensor | None) -> list[Distortion]:
-        """The one for the elements that neither the cuts' failures nor these others use, if there are any."""
-        masks = [used for used in (*(cut.used for cut in self.cuts), *others) if used is not None]
-        return [sparing(used)] if masks and not (used := torch.stack(masks).any(0)).all() else []
+    def sparing(self, others: Sequence[Tensor | None]) -> Iterator[Distortion]:
+        """Distortions of the elements that neither the cuts' failures nor these others use.
+
+        One sample shows only some of the elements that a wide region uses, and the next descent then follows the
+        same region. So there is a further distortion each time that the caller has added to the `others`.
+        """
+        known = -1
+        for _ in range(tuning.MOST_PIECES):
+            masks = [used for used in (*(cut.used for cut in self.cuts), *others) if used is not None]
+            if not masks or known == len(masks) or (used := torch.stack(masks).any(0)).all():
+                return
+            known = len(masks)
+            yield sparing(used)
 
     def without(self, cut: Cut) -> "Rest":
         return replace(self, cuts=(*self.cuts, cut), needed=None)

@@ -121,15 +121,21 @@ def _fitted_first(part: Part, found: Finding, problem: Problem, error: float, ru
     log_floor = found.path.log_probability + math.log(tuning.UNCONFIRMED)
     distortions, name = found.region.distortions(wary=True), found.levels.distortion.name
     later = list(itertools.dropwhile(lambda each: each.name != name, distortions))[1:]
-    for distortion in (*later, *found.region.sparing(part.cut.used)):
+    used = [part.cut.used]
+    for distortion in itertools.chain(later, found.region.sparing(used)):
         with run.share(tuning.FITTING_SHARE):
-            other = search_rest(found.region, log_floor, run, [distortion]).found
-        if other is None or other.path.failures is None:
+            search = search_rest(found.region, log_floor, run, [distortion])
+        used += search.used
+        if (other := search.found) is None or other.path.failures is None:
             continue
         own = take_up(found_lead(other, run), problem, error, run, thorough=False)
         if own and isinstance(own.main, ImportanceRuns) and own.estimate().log_probability > log_floor:
             return own
-        if own and exceeds(own.estimate(), part.estimate()):
+        used += [own.cut.used] if own else []
+        doubt = tuning.DOUBT * math.sqrt(other.path.variance + found.path.variance)
+        if own and other.path.log_probability - found.path.log_probability > 2 * doubt:
+            part, found = own, other
+        elif own and exceeds(own.estimate(), part.estimate()):
             with run.share(tuning.FITTING_SHARE):  # one lucky lineage may have made it seem larger
                 own.main.reach(tuning.STAGES[0])
             part = own if is_sound(own.estimate()) and exceeds(own.estimate(), part.estimate()) else part

@@ -40,12 +40,14 @@ class Search(NamedTuple):
         found: a region that is not small, or one of abrupt failures that the budget could not follow.
         finished: whether every scan and descent was made.
         stuck: whether a descent ended because its chains did not mix, which no budget would mend.
+        used: for each region that it found to be small, the elements that it uses.
     """
 
     log_bound: float
     found: Finding | None
     finished: bool
     stuck: bool = False
+    used: Sequence[Tensor] = ()
 
 
 def scan_draws(problem: Problem) -> int:
@@ -67,7 +69,7 @@ def search_rest(rest: Rest, log_small: float, run: Run, distortions: Sequence[Di
 
     def each_distortion() -> Iterator[Distortion]:
         yield from distortions or rest.distortions()
-        yield from rest.sparing(*used) if INFLATED in shadows and not distortions else ()
+        yield from rest.sparing(used) if INFLATED in shadows and not distortions else ()
 
     for distortion in each_distortion():
         count = draws if distortion.is_main else minor_draws(rest.approach.problem)
@@ -89,9 +91,9 @@ def search_rest(rest: Rest, log_small: float, run: Run, distortions: Sequence[Di
                 return Search(max(log_bound, found.log_bound), found, finished=False)
             finished, stuck = finished and not path.cut_short, stuck or path.is_stuck
             log_bound = max(log_bound, -math.inf if path.cut_short else found.log_bound)
-            if distortion is INFLATED and path.states is not None and found.chains > fewest:
+            if distortion.is_main and path.states is not None and found.chains > fewest:
                 used.append(used_elements(path.states, tuning.USED))
-    return Search(log_bound, None, finished, stuck)
+    return Search(log_bound, None, finished, stuck, used)
 
 
 def rest_fails_plainly(rest: Rest, draws: int, run: Run) -> bool:

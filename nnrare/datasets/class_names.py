@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from nnrare.datasets.delimited import is_missing, is_text, read_table
 from nnrare.datasets.text import survey
 from nnrare.support import limits
 from nnrare.support.bundled import DATA
@@ -93,8 +95,23 @@ def read_class_names(given: Any) -> ClassNames | None:
         return ClassNames(tuple(_LISTS[name])) if name in _LISTS else imagenet()
     path = readable_file(given, "name a file, or imagenet, cifar10, cifar100 or fashion-mnist")
     lines = [line.strip() for line in survey(path)]
-    is_json = path.suffix.lower() == ".json"
-    return _checked(_from_json("\n".join(lines), path) if is_json else _from_lines(lines, path), str(path))
+    if path.suffix.lower() == ".json":
+        return _checked(_from_json("\n".join(lines), path), str(path))
+    is_table = path.suffix.lower() in (".csv", ".tsv") and sum(bool(re.search("[,;\t]", line)) for line in lines) > 1
+    return _checked((is_table and _from_table(path)) or _from_lines(lines, path), str(path))
+
+
+def _from_table(path: Path) -> list[Any] | None:
+    """A column of numbers and one of names, in either order. None for a table without both."""
+    table = read_table(path, ",;\t")
+    columns = list(zip(*(cells for _, cells in table.rows), strict=False))
+    numeric = [column for column in columns if not any(map(is_text, column)) and not any(map(is_missing, column))]
+    words = [place for place, column in enumerate(columns) if column not in numeric]
+    if not numeric or not words:
+        return None
+    titled = [place for place in words if table.header and "name" in table.header[place].lower()]
+    numbers = (f"{table.number(cell):.0f}" for cell in numeric[0])
+    return _in_order(list(zip(numbers, columns[(titled or words)[0]], strict=True)), str(path))
 
 
 def _from_json(text: str, path: Path) -> list[Any]:
@@ -114,7 +131,7 @@ def _from_json(text: str, path: Path) -> list[Any]:
 
 def _from_lines(lines: list[str], path: Path) -> list[Any]:
     # A gap would move every later name to another class.
-    lines = "\n".join(lines).strip().split("\n")
+    lines = "\n".join(line for line in lines if not line.startswith("# ")).strip().split("\n")
     if len(lines) > 1 and _TITLE.fullmatch(lines[0]):
         lines = lines[1:]
     if len(lines) == 1:
@@ -146,7 +163,7 @@ def _checked(names: list[Any], where: str) -> ClassNames:
 
 
 def _spelling(name: str) -> str:
-    return re.sub(r"[\s_-]+", " ", name.partition(",")[0].strip().casefold())
+    return re.sub(r"[\s_-]+", " ", unicodedata.normalize("NFKC", name).partition(",")[0].strip().casefold())
 
 
 def _places(names: Sequence[str]) -> dict[str, int]:

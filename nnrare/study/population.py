@@ -7,6 +7,7 @@ the interval assumes nothing about their law. Each of its ends is taken from the
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from decimal import ROUND_CEILING, Context
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -76,12 +77,11 @@ class PopulationMean(Mean):
 
 def _claims(highs: Array, limit: float, error: float) -> tuple[Claim, ...]:
     """None can go below the mean of the upper ends, which only tighter results would lower."""
-    claims, floor = [], float(highs.mean())
+    claims, floor = list[Claim](), float(highs.mean())
     values, counts = np.unique(highs, return_counts=True)
     for share in _TIGHTER:
-        # Two digits of the gain, rounded towards the present limit.
-        step = 10.0 ** math.floor(math.log10(max(share * (limit - floor), 1e-300)) - 0.5)
-        if (under := float(f"{math.ceil((floor + share * (limit - floor)) / step) * step:.10g}")) >= limit:
+        under = float(Context(3, ROUND_CEILING).create_decimal(floor + share * (limit - floor)))
+        if under >= (claims[-1].under if claims else limit):
             continue
         few, many = 0.0, math.log(4 / share**2)
         while many - few > 0.03:

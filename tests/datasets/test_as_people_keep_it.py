@@ -217,6 +217,8 @@ def test_torch_datasets(tmp_path):
         ("a.txt", "cat\r\nsea lion\r\n747 jet\r\n\r\n"),
         ("a.txt", "cat, sea lion, 747 jet"),
         ("a.csv", "\ufeffid;name\n2;747 jet\n0;cat\n1;sea lion\n"),
+        ("a.csv", 'Our classes,,\n"name","id","note"\n"cat",0.0,a\n"sea lion",1.0,b\n"747 jet",2.0,c\n,,\n'),
+        ("a.csv", "cat\nsea lion\n747 jet\n"),
         ("a.txt", "{0: 'cat',\n 1: 'sea lion',\n 2: '747 jet'}"),
         ("a.txt", "n00000001 cat, true cat\nn00000002 sea lion\nn00000003 747 jet\n"),
         ("a.json", '["cat", "sea lion", "747 jet"]'),

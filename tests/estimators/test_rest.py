@@ -69,12 +69,13 @@ def test_plain_draws_find_a_pocket_that_no_distortion_favours():
 def test_a_region_in_the_shadow_of_an_energy_alarm_is_found():
     # Any noise that is inflated enough to hit the corner also sets off the alarm, in the same score.
     def merged(x):
-        alarm, corner = x[:, 5:].square().sum(1) > stats.chi2.isf(1e-13, 200), x[:, 1:5].amin(1) > 2.3
-        return [torch.maximum(x[:, 0] - 7.5, step(alarm | corner))]
+        return step((x[:, 4:].square().sum(1) > stats.chi2.isf(1e-13, 120)) | (x[:, :4].amin(1) > 2.3))
 
-    result = audit(Rivals(merged), dim=205, rtol=0.3)
-    assert_near(result, tail(2.3) ** 4, status=["checked"], width=0.3)
-    assert result.pieces[0].found_by == "noise in unused elements"
+    rest, run = searching(merged, 124)
+    found = search_rest(rest, math.log(1e-9), run).found
+    assert found.levels.distortion.name == "noise in unused elements"
+    error = tuning.DOUBT * math.sqrt(found.path.variance)
+    assert found.path.log_probability == pytest.approx(4 * math.log(tail(2.3)), abs=3 * error)
 
 
 def test_the_pieces_add_up_and_name_their_classes():

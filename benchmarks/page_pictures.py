@@ -13,9 +13,9 @@ _PHOTOGRAPHS = ("astronaut.png", "chelsea.png", "coffee.png", "rocket.jpg")
 _PAGES = {
     "photographs": (
         "timm:resnet18.a1_in1k --data photos/ --index all --noise gaussian:0.045 --max-evaluations 3000",
-        1450,
+        1075,
     ),
-    "report": ("--index 0:200 --rtol 0.2 --no-proof", 1420),
+    "report": ("--index 0:200 --rtol 0.2 --no-proof", 1435),
 }
 
 

@@ -68,7 +68,8 @@ def _finding(results: Results, summary: Summary) -> str:
         return f"{opening} no reliable figure was found."
     unknown = summary.mean_right.unknown
     caveat = f", leaving out {counted(unknown)} with no reliable figure" if unknown else ""
-    happens = "an input fails" if header.event else "a right answer turns wrong"
+    turns = "a right answer turns wrong" if header.data["labelled"] else "the model's answer changes"
+    happens = "an input fails" if header.event else turns
     mean = summary.mean_known
     return f"{opening} {happens} {how_often(mean)} on average{caveat}."
 
@@ -76,7 +77,7 @@ def _finding(results: Results, summary: Summary) -> str:
 def _on_a_new_input(results: Results, summary: Summary) -> list[str]:
     if len(results.indices) == 1 or (population := summary.population) is None or summary.mean_known is None:
         return []
-    verb = "fails" if results.header.event else "is misclassified"
+    verb = "fails" if results.header.event or not results.header.data["labelled"] else "is misclassified"
     caveat = "" if population.random_sample else " These inputs are not a random sample."
     counting = " That counts those that are wrong without noise." * bool(summary.wrong)
     return [f"Under {summary.noise}, a new input like these {verb} {how_often(population)}.{counting}{caveat}"]
@@ -86,5 +87,7 @@ def _spread(summary: Summary) -> str:
     """How many inputs are wrong without noise, and the worst of the rest. A mean shows neither."""
     wrong = f"Of the {counted(summary.count)}, {len(summary.wrong):,} {'is' if len(summary.wrong) == 1 else 'are'}"
     worst = next((row for row in summary.worst if row.known and row.log_probability > -math.inf), None)
+    if worst and not summary.wrong:
+        return f"The worst of the {counted(summary.count)}, {phrases.input_title(worst)}, fails {how_often(worst)}."
     rest = f" The worst of the rest, {phrases.input_title(worst)}, fails {how_often(worst)}." if worst else ""
     return f"{wrong} wrong even without noise.{rest}"

@@ -31,7 +31,7 @@ class Claim(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class PopulationMean(Mean):
-    """The estimate takes an input that has only a bound at that bound, and an `unknown` one as always failing.
+    """The estimate takes an input that has only a bound at that bound, and one that lacks even that (`unknown`) at 1.
 
     Attributes:
         bounded: the inputs that have only a bound.
@@ -49,8 +49,8 @@ class PopulationMean(Mean):
         """The `missing` inputs have no result yet, and may be the hard ones."""
         if (mean := Mean.of(rows)) is None:
             return None
-        known, unknown, error = [row for row in rows if row.known], mean.unknown + missing, (1 - confidence) / 2
-        figures = [(row.log_probability, *row.log_interval) for row in known] + [(0.0, -math.inf, 0.0)] * unknown
+        figures = [_figures(row) for row in rows] + [(-math.inf, -math.inf, 0.0)] * missing
+        unknown, error = sum(middle == -math.inf and high == 0 for middle, _, high in figures), (1 - confidence) / 2
         middles, lows, highs = np.array(sorted(figures)).T
         is_bound = (middles == -math.inf) & (highs > -math.inf)
         # The lower limit scales with the values, so it survives where they would underflow.
@@ -65,7 +65,7 @@ class PopulationMean(Mean):
             log_probability=log_sum(np.asarray(np.where(is_bound, highs, middles))) - math.log(len(figures)),
             log_interval=(log_low, math.log(high)),
             status=mean.status,
-            bounded=int(is_bound.sum()),
+            bounded=int(is_bound.sum()) - unknown,
             random_sample=random_sample,
             tighter=_claims(np.exp(highs), high, error),
         )
@@ -73,6 +73,11 @@ class PopulationMean(Mean):
     def to_dict(self) -> dict[str, Any]:
         tighter = [claim._asdict() for claim in self.tighter]
         return {**super().to_dict(), "bounded": self.bounded, "random_sample": self.random_sample, "tighter": tighter}
+
+
+def _figures(row: Row) -> tuple[float, float, float]:
+    """Its log estimate and ends. Of a result that is not usable, only what its plain draws prove is taken."""
+    return (row.log_probability, *row.log_interval) if row.known else (-math.inf, -math.inf, row.log_plain_bound)
 
 
 def _claims(highs: Array, limit: float, error: float) -> tuple[Claim, ...]:

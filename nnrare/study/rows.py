@@ -98,6 +98,12 @@ class Row:
         return self.standing not in ("unreliable", "error")
 
     @property
+    def log_plain_bound(self) -> float:
+        """What its plain draws prove whatever its status, unless the task itself is in doubt."""
+        record = self.to_dict()
+        return 0.0 if TASK_IN_DOUBT in record["warnings"] else math.log(record.get("plain_bound") or 1)
+
+    @property
     def is_rough(self) -> bool:
         """Whether this is only a bound, with a rough value to rank it by."""
         return self.log_probability == -math.inf < self.log_rough_probability

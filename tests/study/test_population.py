@@ -32,6 +32,11 @@ def test_bounds_and_unusable_results_never_lower_it():
     assert found.interval[0] < 1e-9 < stats.beta.ppf(0.975, 4, 97) < found.interval[1]
 
 
+def test_an_unreliable_result_counts_at_what_its_plain_draws_prove():
+    row = made_up(0, 1e-12, status="unreliable", plain_bound=0.02)
+    assert (population([row]).probability, population([row.doubted()]).probability) == (pytest.approx(0.02), 1)
+
+
 def test_a_tighter_claim_holds_for_as_many_inputs_as_it_says():
     rows = [made_up(index, 0.8 if index < 10 else 1e-7, status="guaranteed") for index in range(50)]
     now = population(rows)

@@ -42,7 +42,7 @@ def mnist():
 
 
 def check(model, x, labels=None):
-    data, _ = as_data(x, labels)
+    data = as_data(x, labels, False, model, None)
     return check_preprocessing(prepare(model, data.shape, torch.device("cpu")), data)
 
 

@@ -117,7 +117,9 @@ def main() -> int:
     )
     parser.add_argument("--first", type=int, default=0, metavar="SEED", help="the first seed")
     parser.add_argument("--rtol", type=float, default=0.2, help="for the part hard")
-    parser.add_argument("--max-evaluations", type=int, help="for the part hard (default: auto's own budget)")
+    parser.add_argument(
+        "--max-evaluations", type=int, help="for the part hard (default: 1e7, or fewer on large inputs)"
+    )
     parser.add_argument("--only", nargs="+", metavar="TEXT", help="just the cases or methods whose names hold this")
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--out", type=Path, default=Path("out/calibration.jsonl"))

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, as_completed
 from pathlib import Path
 from typing import Any
 
@@ -25,10 +25,14 @@ def resume(work: Callable[[Any], Any], jobs: Sequence[tuple[Any, ...]], out: Pat
     done = {tuple(job): values for job, values in map(json.loads, lines)}
     missing = [job for job in jobs if job not in done]
     with ProcessPoolExecutor(workers, initializer=use_one_thread) as pool, out.open("a") as file:
-        for job, values in zip(missing, tqdm(pool.map(work, missing), total=len(missing), disable=None), strict=True):
-            if values is not None:
-                done[job] = values
-                print(json.dumps([job, values]), file=file, flush=True)
+        pending = {pool.submit(work, job): job for job in missing}
+        try:
+            for future in tqdm(as_completed(pending), total=len(missing), disable=None):
+                if (values := future.result()) is not None:
+                    done[pending[future]] = values
+                    print(json.dumps([pending[future], values]), file=file, flush=True)
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
     return {job: done[job] for job in jobs if done.get(job) is not None}
 
 

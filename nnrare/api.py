@@ -87,6 +87,7 @@ def dominating_points(
     x: Any,
     *,
     label: int | None = None,
+    clip: Any = None,
     normalize: Any = None,
     count: int = 10,
     ratio: float | None = None,
@@ -97,12 +98,13 @@ def dominating_points(
     """The failures nearest to `x` for a dense ReLU network, each outside the half-spaces of those before it.
 
     Args:
+        clip: the valid range, as in `audit`. Only failures inside it count.
         count: the most points to find.
         ratio: stop before a point whose squared distance is more than this many times the last one's.
         solver: "tree", or "cvxpy" for the mixed-integer program.
     """
     started, count = time.perf_counter(), whole("count", count, MOST_POINTS)
-    audited = audited_input(model, x, "cpu", label=label, normalize=normalize)
+    audited = audited_input(model, x, "cpu", label=label, clip=clip, normalize=normalize)
     return list_points(
         audited, count=count, ratio=ratio, solver=solver, max_seconds=max_seconds, progress=progress, started=started
     )

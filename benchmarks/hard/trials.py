@@ -16,6 +16,8 @@ from benchmarks.hard.cases import hard_case
 from benchmarks.scores import Trial, share
 
 LEAST_SIGNED_OFF = 0.85
+# The default budget of each run, in evaluations and in elements drawn. It is under `auto`'s own, to save hours.
+_MOST_EVALUATIONS, _MOST_ELEMENTS = 10**7, 3 * 10**9
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,7 @@ def work(job: tuple[str, float, int | None, int], only: Sequence[str]) -> dict[s
     case = hard_case(seed)
     if not _matches(case.description, only):
         return None
+    budget = budget or min(_MOST_EVALUATIONS, _MOST_ELEMENTS // len(case.x))
     values: list[object] = [-math.inf, -math.inf, 0.0, "error", 0]
     passed, error = False, None
     try:

@@ -15,6 +15,7 @@ from nnrare.audits.task.lone_output import logit_doubt
 from nnrare.events import MISCLASSIFIED, CleanOutputs, Criterion
 from nnrare.networks import DenseNetwork, Network, prepare
 from nnrare.perturbations import InputSpace
+from nnrare.proof.box import Box
 from nnrare.proof.exact import ExactSearch
 from nnrare.proof.reduction import reduce
 from nnrare.support.arrays import Array, to_array
@@ -118,10 +119,26 @@ class AuditedInput:
         assert self.conditions is not None
         return self.reduced(self.conditions)
 
-    def reduced(self, conditions: DenseNetwork) -> Reduction:
+    @cached_property
+    def search(self) -> ExactSearch:
+        """That for the nearest failures. A clip range tells all directions apart, so under one nothing is reduced."""
+        if self.pipeline.room is None:
+            return self.reduction.search
+        assert self.conditions is not None
+        assert self.event.linear is not None
+        return ExactSearch(self.event.linear.as_union(self.conditions), Box(*self.pipeline.room))
+
+    def offsets(self, points: Array) -> Array:
+        """Points of `search` as offsets of the input."""
+        return points if self.pipeline.room else points @ self.reduction.basis
+
+    def reduced(self, conditions: DenseNetwork, ends: tuple[Array, Array] | None = None) -> Reduction:
+        """That of these conditions, whose inputs may be known to lie between two ends."""
         assert self.event.linear is not None
         conditions, basis = reduce(conditions)
-        return Reduction(conditions, basis, ExactSearch(self.event.linear.as_union(conditions)))
+        return Reduction(
+            conditions, basis, ExactSearch(self.event.linear.as_union(conditions), ends and Box(*ends, basis))
+        )
 
 
 def audited_input(

@@ -68,11 +68,11 @@ class NearestSearch:
         self._moves_freely = np.array_equal(problem.noise.movable(ramp), ramp)
         self._plan = _Plan.within(allowed, self._problem)
         self.evaluations = self._plan.evaluations
-        if problem.bounded and audited.pipeline.clip is None and self._moves_freely:
+        if problem.bounded and self._moves_freely:
             # The exact search starts from the same points, which it finds faster on the network's matrices.
-            points, evaluations = audited.reduction.search.local
+            points, evaluations = audited.search.local
             if len(points) and evaluations <= allowed:
-                self._shared, self.evaluations = points[0] @ audited.reduction.basis, evaluations
+                self._shared, self.evaluations = audited.offsets(points[0]), evaluations
 
     def __call__(self, estimate: Estimate) -> Array | None:
         """The offset, given an estimate whose examples are offsets."""

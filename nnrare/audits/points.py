@@ -100,7 +100,7 @@ def list_points(
     if not audited.can_bound(max_seconds):
         late = "the first bounds on so large a network would not end in time; give a larger --max-seconds"
         return DominatingPoints((), False, 0.0, time.perf_counter() - started, (late,))
-    _, basis, search = audited.reduction
+    search = audited.search
     found = search.find(
         count,
         ratio=ratio,
@@ -109,7 +109,8 @@ def list_points(
         work=DEFAULT_WORK if max_seconds is None else math.inf,
         progress=progress,
     )
-    offsets, confirmed = _replay(audited, np.array([point.x for point in found.points]).reshape(-1, len(basis)) @ basis)
+    places = np.array([point.x for point in found.points]).reshape(-1, search.network.inputs)
+    offsets, confirmed = _replay(audited, audited.offsets(places))
     rivals = audited.event.rivals or range(search.network.outputs)
     points = tuple(
         DominatingPoint(float(np.linalg.norm(offset)), rivals[point.branch], offset)
@@ -138,6 +139,7 @@ def _replay(audited: AuditedInput, offsets: Array) -> tuple[Array, int]:
     if not len(offsets):
         return offsets, 0
     slack = REPLAY_TOLERANCE * max(np.abs(margins(0 * offsets[:1])).max(), 0.1)
-    tops = [margins(stretch * offsets).max(1) for stretch in _STRETCHES]
+    stretched = [np.clip(stretch * offsets, *audited.pipeline.room or (None, None)) for stretch in _STRETCHES]
+    tops = [margins(each).max(1) for each in stretched]
     best = int(np.argmax([(top >= slack / 100).sum() + (top >= 0).sum() for top in tops]))
-    return _STRETCHES[best] * offsets, int(np.cumprod(tops[best] >= -slack).sum())
+    return stretched[best], int(np.cumprod(tops[best] >= -slack).sum())

@@ -1,4 +1,4 @@
-"""The problem that a noise makes of an audited input, and its two faster forms for additive noise."""
+"""The problem that a noise makes of an audited input, and its faster forms for additive noise."""
 
 import itertools
 from abc import ABC, abstractmethod
@@ -10,14 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nnrare.audits.input import AuditedInput
+from nnrare.audits.input import AuditedInput, Reduction
 from nnrare.core import Estimate, Examples, Problem
 from nnrare.core.run import ELEMENT_WORK
 from nnrare.laws import STANDARD_NORMAL, Gaussian, Law
 from nnrare.laws.clipped import clipped
+from nnrare.networks import DenseNetwork
 from nnrare.perturbations import Chain, ChainDraws, Changes
 from nnrare.perturbations.boxes import Boxes
 from nnrare.proof.bounds import never_fails
+from nnrare.proof.exact import ExactSearch
 from nnrare.proof.problem import ReluProblem
 from nnrare.proof.reduction import with_first_weight
 from nnrare.support.arrays import Array, narrowed, to_array, to_tensor
@@ -38,6 +40,8 @@ def pose(audited: AuditedInput, noise: Any, seconds: float | None = None) -> "Au
         return ChainProblem(audited, chain, bounded)
     if bounded and pipeline.clip is None and isinstance(law, Gaussian):
         return ReducedProblem(audited, chain, law)
+    if bounded and (offsets := clipped(law, *pipeline.room) if pipeline.room else law) is offsets.tiltable:
+        return TiltedProblem(audited, chain, law)
     return AdditiveProblem(audited, chain, law, bounded)
 
 
@@ -197,27 +201,67 @@ class AdditiveProblem(AuditProblem):
         return self.audited.pipeline.input_rounding(self.audited.pipeline.exact_x + x)
 
 
+class TiltedProblem(AdditiveProblem, ReluProblem):
+    """Other light-tailed noise through a dense network. The search takes it for a Gaussian with the same moments."""
+
+    def __init__(self, audited: AuditedInput, chain: Chain, noise: Law) -> None:
+        super().__init__(audited, chain, noise, bounded=True)
+        assert audited.conditions is not None
+        assert audited.event.linear is not None
+        self.conditions, self.conjunctions = audited.conditions, audited.event.linear.branches
+
+    @property
+    def search(self) -> ExactSearch:
+        return self._reduction.search
+
+    def on_draws(self, normals: Array) -> Array:
+        return normals @ self._reduction.basis / self._deviations
+
+    @cached_property
+    def _deviations(self) -> Array:
+        """Each element's standard deviation. One that cannot move gets 1, and the network does not see it."""
+        return np.where(self._moves, np.sqrt(np.maximum(self.moments[1], (1e-6 * self.law.spread) ** 2)), 1)
+
+    @cached_property
+    def _moves(self) -> np.ndarray:
+        low, high = self.law.support()
+        return np.broadcast_to(np.less(low, high), self.dim)
+
+    @cached_property
+    def _reduction(self) -> Reduction:
+        means, (first, *weights), (bias, *biases) = self.moments[0], self.conditions.weights, self.conditions.biases
+        whitened = DenseNetwork((first * self._deviations * self._moves, *weights), (bias + first @ means, *biases))
+        low, high = ((end - means) / self._deviations for end in self.law.support())
+        return self.audited.reduced(whitened, (np.minimum(low, 0), np.maximum(high, 0)))
+
+
 class ReducedProblem(AdditiveProblem, ReluProblem):
     """Unclipped Gaussian noise through a dense network: one standard normal for each direction that it can see."""
 
     def __init__(self, audited: AuditedInput, chain: Chain, noise: Gaussian) -> None:
         super().__init__(audited, chain, noise, bounded=True)
         assert audited.conditions is not None
+        assert audited.event.linear is not None
         if noise.isotropic:
             reduction, self.sigma = audited.reduction, float(noise.sigma)
         else:
             whitened = with_first_weight(audited.conditions, noise.times_root(audited.conditions.weights[0]))
             reduction, self.sigma = audited.reduced(whitened), 1.0
-        network, self._basis, self.search = reduction
+        network, self._basis, self._search = reduction
         self.law, self.dim, self._isotropic = STANDARD_NORMAL, network.inputs, noise.isotropic
         self.cost = sum(weight.size for weight in network.weights)
         device, dtype = audited.network.device, torch.promote_types(self._dtype, torch.float32)
-        weights = (network.weights[0] * self.sigma, *network.weights[1:])
+        self.conditions = with_first_weight(network, network.weights[0] * self.sigma)
+        self.conjunctions = audited.event.linear.branches
         with torch.inference_mode(False):
             self._layers = [
                 (to_tensor(weight, device, dtype), to_tensor(bias[:, None], device, dtype))
-                for weight, bias in zip(weights, network.biases, strict=True)
+                for weight, bias in zip(self.conditions.weights, network.biases, strict=True)
             ]
+
+    @property
+    def search(self) -> ExactSearch:
+        return self._search
 
     def margins(self, x: Tensor) -> Tensor:
         # Neurons in rows and the batch in columns: several times faster for narrow layers.

@@ -12,6 +12,7 @@ from nnrare.cli.console import console, show_answer
 @click.command()
 @options.source_options
 @options.index_option
+@options.clip_option
 @options.normalize_option
 @click.option("--count", type=options.Count(), default=10, show_default=True, help="The most points to find.")
 @click.option("--ratio", type=float, metavar="C", help="Stop where the squared distance jumps more than C times.")
@@ -29,5 +30,5 @@ def command(index: int, as_json: bool, **given: Any) -> None:
         question = options.load_question(given, (), model)
         data, accuracy = question.data, options.check_task(model, question, index)
         x, label = data.exact(index), data.label(index)
-        found = dominating_points(model, x, label=label, progress=terminal.progress, **search)
+        found = dominating_points(model, x, label=label, clip=question.clip, progress=terminal.progress, **search)
     show_answer(replace(found, warnings=(*found.warnings, *accuracy.warnings), class_names=data.class_names), as_json)

@@ -13,7 +13,8 @@ import numpy as np
 
 from nnrare.core import Estimate, Problem, Run
 from nnrare.estimators.base import require_between, require_choice
-from nnrare.estimators.half_space import exact_search
+from nnrare.estimators.half_space import require_proof
+from nnrare.laws import STANDARD_NORMAL
 from nnrare.problems.benchmark import known_tilts
 from nnrare.proof.problem import ReluProblem
 from nnrare.sampling.importance import pilot_failures, sampler, tested, weigh
@@ -94,12 +95,13 @@ class Mixture:
         """The tilts, whether the first is a proved nearest failure, and any warnings."""
         if (tilts := known_tilts(problem, self.points, self.ratio)) is not None:
             return tilts, False, []
-        if not isinstance(problem, ReluProblem):
+        if not isinstance(problem, ReluProblem) or problem.law is not STANDARD_NORMAL:
             raise NotApplicable(
                 "mixture needs dominating points, which are known for dense ReLU networks under unclipped Gaussian "
                 "noise and for light-tailed named problems; use averaged or auto"
             )
-        search, sigma = exact_search(self.name, problem, run)
+        require_proof(self.name, run)
+        search, sigma = problem.search, problem.sigma
         with run.share(0.5):
             found = search.find(
                 self.points,

@@ -22,6 +22,10 @@ class LinearConditions:
     offsets: Array
     conjunctions: tuple[tuple[int, ...], ...] | None = None
 
+    @property
+    def branches(self) -> tuple[tuple[int, ...], ...]:
+        return self.conjunctions or tuple((row,) for row in range(len(self.matrix)))
+
     def after(self, network: DenseNetwork) -> DenseNetwork:
         """A network whose outputs are the conditions' values on this one's."""
         weight, bias = self.matrix @ network.weights[-1], self.matrix @ network.biases[-1] + self.offsets

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nnrare.support.arrays import Array, exact_device, to_tensor
+from nnrare.support.arrays import Array, exact_device, to_indices
 from nnrare.support.errors import InputError
 from nnrare.support.stream import Stream
 
@@ -91,6 +91,10 @@ class Tiltable(Law):
     def tilted(self, tilts: Array, stream: Stream) -> TiltedDraws:
         """A sampler for the tilts [k, dim], with its constants placed on the stream's device."""
 
+    def draw_tilted(self, tilts: Array, stream: Stream) -> tuple[Tensor, Array]:
+        """One draw under each of the tilts [n, dim], and the log moment generating function of each."""
+        return self.tilted(tilts, stream)(to_indices(np.arange(len(tilts)), stream.device)), self.log_mgf(tilts).sum(1)
+
     def allowed(self, tilts: Array) -> Array:
         """The nearest tilts that can be sampled accurately."""
         return tilts
@@ -122,13 +126,23 @@ def number_text(value: float) -> str:
     return repr(value).removesuffix(".0")
 
 
-def by_inversion(stream: Stream, quantiles: Callable[..., Tensor], *tables: Array) -> TiltedDraws:
-    """Draws from float64 `quantiles(uniform, *rows)`, which may overwrite the first, given rows of tables [k, dim]."""
-    place = exact_device(stream.device)
-    placed = [to_tensor(table, place, torch.float64) for table in np.broadcast_arrays(*tables)]
+def by_inversion(stream: Stream, quantiles: Callable[..., Tensor], *tables: Array) -> Callable[[Tensor | None], Tensor]:
+    """Draws from float64 `quantiles(uniform, *rows)`, which may overwrite the first, given rows of tables [k, dim].
 
-    def draw(which: Tensor) -> Tensor:
-        rows = (table if len(table) == 1 else table.index_select(0, which.to(place)) for table in placed)
-        return quantiles(stream.exact_uniform(len(which), placed[0].shape[1]), *rows).float().to(stream.device)
+    Without indices, it makes one draw for each row.
+    """
+    place = exact_device(stream.device)
+    count, dim = np.broadcast_shapes(*(np.shape(table) for table in tables))
+    placed = [torch.from_numpy(np.require(np.atleast_2d(table), np.float64, ("W", "C"))).to(place) for table in tables]
+
+    def draw(which: Tensor | None) -> Tensor:
+        rows = (
+            table if which is None or len(table) == 1 else table.index_select(0, which.to(place)) for table in placed
+        )
+        return (
+            quantiles(stream.exact_uniform(count if which is None else len(which), dim), *rows)
+            .float()
+            .to(stream.device)
+        )
 
     return draw

@@ -6,9 +6,12 @@ clipped value itself does, so importance sampling stays about as efficient as wi
 
 import math
 from abc import abstractmethod
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
-from scipy.special import log_ndtr, ndtr
+import torch
+from scipy.special import erfcx, log_ndtr
 from torch import Tensor
 
 from nnrare.laws.base import Law, Tiltable, TiltedDraws, by_inversion
@@ -77,72 +80,88 @@ class _ClippedLaplace(Clipped, Tiltable):
         return lambda which: self.hold(draw(which))
 
 
+_Sampler = Callable[[Stream], Callable[[Tensor | None], Tensor]]
+
+
 class _ThreePieces(Clipped, Tiltable):
-    @abstractmethod
-    def _log_pieces(self, tilts: Array) -> tuple[Array, Array, Array]:
-        """log E[exp(tilt * x); piece] for the lower atom, the middle and the upper atom."""
+    """An atom at each bound, and a density between them."""
 
-    def log_mgf(self, tilts: Array) -> Array:
-        lower, middle, upper = self._log_pieces(tilts)
-        return np.logaddexp(np.logaddexp(lower, upper), middle)
-
-    def _shares(self, tilts: Array) -> tuple[Array, Array]:
-        """Those of the lower atom and of the middle, under the tilts."""
-        (lower, middle, _), total = self._log_pieces(tilts), self.log_mgf(tilts)
-        return np.exp(lower - total), np.maximum(np.exp(middle - total), 1e-300)
-
-
-class _ClippedGaussian(_ThreePieces):
-    base: Gaussian
+    base: Gaussian | Uniform
 
     @property
     def spread(self) -> Array | float:
         return self.base.spread
+
+    @abstractmethod
+    def _tilt(self, tilts: Array) -> tuple[Array, _Sampler]:
+        """`log_mgf`, and what makes a sampler that puts the atoms' shares on the bounds or beyond them."""
+
+    def log_mgf(self, tilts: Array) -> Array:
+        return self._tilt(tilts)[0]
+
+    def tilted(self, tilts: Array, stream: Stream) -> TiltedDraws:
+        draw = self._tilt(tilts)[1](stream)
+        return lambda which: self.hold(draw(which))
+
+    def draw_tilted(self, tilts: Array, stream: Stream) -> tuple[Tensor, Array]:
+        log_mgf, sampler = self._tilt(tilts)
+        return self.hold(sampler(stream)(None)), log_mgf.sum(1)
+
+
+class _ClippedGaussian(_ThreePieces):
+    """Lengths here are in units of √2 sigma, as the error function takes them."""
+
+    def __init__(self, base: Gaussian, low: Array, high: Array) -> None:
+        super().__init__(base, low, high)
+        self._unit = DeviceArray(math.sqrt(2) * base.spread)
+        self._ends = self.low / self._unit.array, self.high / self._unit.array
+        self._atoms = [erfcx(np.abs(end)) for end in self._ends]
 
     def allowed(self, tilts: Array) -> Array:
         sigma = self.spread
         return np.clip(tilts, (self.low / sigma - _OVERSHOOT) / sigma, (self.high / sigma + _OVERSHOOT) / sigma)
 
-    def _log_pieces(self, tilts: Array) -> tuple[Array, Array, Array]:
+    def log_mgf(self, tilts: Array) -> Array:
+        if (self.allowed(tilts) == tilts).all():
+            return super().log_mgf(tilts)
         shift, low, high = tilts * self.spread, self.low / self.spread, self.high / self.spread
-        return (
-            log_ndtr(low) + shift * np.where(np.isfinite(low), low, 0),
-            shift**2 / 2 + log_normal_mass(low - shift, high - shift),
-            log_ndtr(-high) + shift * np.where(np.isfinite(high), high, 0),
-        )
+        lower, upper = (log_ndtr(-np.abs(end)) + shift * np.where(np.isfinite(end), end, 0) for end in (low, high))
+        return np.logaddexp(np.logaddexp(lower, upper), shift**2 / 2 + log_normal_mass(low - shift, high - shift))
 
-    def tilted(self, tilts: Array, stream: Stream) -> TiltedDraws:
-        def quantiles(u: Tensor, scale: Tensor, start: Tensor, mean: Tensor) -> Tensor:
+    def _tilt(self, tilts: Array) -> tuple[Array, _Sampler]:
+        shift = tilts * (self._unit.array / 2)
+        low, high = (bound - shift for bound in self._ends)
+        # Each piece's mass is taken twice, and over exp(shift²).
+        lower, upper = map(_bell, self._atoms, (low, high))
+        # On many values, torch's error function is several times as fast as SciPy's.
+        start, end = (torch.from_numpy(gap).erf_().numpy() for gap in (low, high))
+        start -= lower
+        total = np.subtract(np.add(end, upper, out=end), start, out=end)
+
+        def quantiles(u: Tensor, total: Tensor, start: Tensor, shift: Tensor) -> Tensor:
             # The atoms' shares fall beyond the middle's quantiles, and the final clamp puts them on the bounds.
-            return u.mul_(scale).add_(start).clamp_(-1, 1).erfinv_().mul_(width.like(u)).add_(mean)
+            return u.mul_(total).add_(start).clamp_(-1, 1).erfinv_().add_(shift).mul_(self._unit.like(u))
 
-        shift, width, (below, middle) = (
-            tilts * self.spread,
-            DeviceArray(math.sqrt(2) * self.spread),
-            self._shares(tilts),
-        )
-        start, end = (2 * ndtr(bound / self.spread - shift) - 1 for bound in (self.low, self.high))
-        scale = (end - start) / middle
-        draw = by_inversion(stream, quantiles, scale, start - below * scale, shift * self.spread)
-        return lambda which: self.hold(draw(which))
+        return shift * shift + np.log(total / 2), lambda stream: by_inversion(stream, quantiles, total, start, shift)
+
+
+def _bell(height: Array, x: Array) -> Array:
+    """height exp(-x²). The floor keeps exp off its slow path for underflow."""
+    values = np.negative(np.minimum(np.square(x), 600))
+    return np.multiply(np.exp(values, out=values), height, out=values)
 
 
 class _ClippedUniform(_ThreePieces):
-    base: Uniform
-
-    @property
-    def spread(self) -> Array | float:
-        return self.base.spread
-
-    def _log_pieces(self, tilts: Array) -> tuple[Array, Array, Array]:
+    def _tilt(self, tilts: Array) -> tuple[Array, _Sampler]:
         width = 2 * self.spread
         with np.errstate(divide="ignore"):
-            return (
+            log_pieces = (
                 np.log((self.low + self.spread) / width) + tilts * self.low,
                 log_flat_integral(tilts, self.low, self.high) - np.log(width),
                 np.log((self.spread - self.high) / width) + tilts * self.high,
             )
-
-    def tilted(self, tilts: Array, stream: Stream) -> TiltedDraws:
-        draw = tilted_flat(tilts, self.low, self.high, stream, self._shares(tilts))
-        return lambda which: self.hold(draw(which))
+        top = np.maximum(np.maximum(log_pieces[0], log_pieces[1]), log_pieces[2])
+        lower, middle, upper = (np.exp(np.maximum(piece - top, -600)) for piece in log_pieces)
+        total = lower + middle + upper
+        shares = lower / total, middle / total
+        return top + np.log(total), partial(tilted_flat, tilts, self.low, self.high, atoms=shares)

@@ -1,11 +1,11 @@
 """Uniform noise, and the exponential tilt of a flat density between two atoms that it shares with its clipped form."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
-from scipy.special import exprel
 from torch import Tensor
 
 from nnrare.laws.base import TiltedDraws, by_inversion
@@ -43,13 +43,14 @@ class Uniform(ScaledLaw):
 
 def log_flat_integral(tilts: Array, low: Array | float, high: Array | float) -> Array:
     """The logarithm of the integral of exp(tilt * x) from low to high."""
+    fall = np.minimum(np.abs(tilts) * (low - high), -1e-300)
     with np.errstate(divide="ignore"):
-        return np.maximum(tilts * low, tilts * high) + np.log((high - low) * exprel(-np.abs(tilts) * (high - low)))
+        return np.maximum(tilts * low, tilts * high) + np.log(np.expm1(fall) / fall * (high - low))
 
 
 def tilted_flat(
     tilts: Array, low: Array | float, high: Array | float, stream: Stream, atoms: tuple[Array, Array] | None = None
-) -> TiltedDraws:
+) -> Callable[[Tensor | None], Tensor]:
     """Draws from the density proportional to exp(tilt * x) on [low, high].
 
     Args:

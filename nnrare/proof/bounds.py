@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nnrare.networks.dense import DenseNetwork
+from nnrare.proof.box import Box
 from nnrare.support.arrays import Array
 
 # Stands in for an unbounded side of a box.
@@ -31,13 +32,18 @@ class LayerBounds:
     offsets: Array
 
     @property
+    def tops(self) -> Array:
+        """The upper bounds on `[output, -output]`."""
+        return np.concatenate([self.high, -self.low])
+
+    @property
     def switching(self) -> np.ndarray:
         """Which neurons may be on either side of 0."""
         return (self.low < 0) & (self.high > 0)
 
 
-def ball_bounds(network: DenseNetwork, radius: float) -> list[LayerBounds]:
-    """Bounds from the linear functions alone.
+def ball_bounds(network: DenseNetwork, radius: float, box: Box | None = None) -> list[LayerBounds]:
+    """Bounds on a ball, or on its part in a box, from the linear functions alone.
 
     Interval arithmetic is sometimes tighter, but it relies on the size of every earlier neuron, and not just on
     its sign. A cover would then need half-spaces that it does not have, and would miss failures outside the ball.
@@ -45,7 +51,8 @@ def ball_bounds(network: DenseNetwork, radius: float) -> list[LayerBounds]:
     layers: list[LayerBounds] = []
     for _ in network.weights:
         slopes, offsets = _linear_bounds(network, layers)
-        layers.append(_layer(offsets + radius * np.linalg.norm(slopes, axis=1), slopes, offsets))
+        reach = box.reach(slopes, radius) if box else radius * np.linalg.norm(slopes, axis=1)
+        layers.append(_layer(offsets + reach, slopes, offsets))
     return layers
 
 

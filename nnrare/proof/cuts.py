@@ -38,8 +38,10 @@ def cut_off(points: list[Point], dim: int) -> HalfSpaces:
     return HalfSpaces(vectors / np.maximum(distances, 1e-300)[:, None], KEPT * distances)
 
 
-def polish(network: DenseNetwork, near: Array, branch: int, cuts: HalfSpaces) -> Point | None:
-    """The least failure on the activation pattern of `near`, verified; None if that pattern has none.
+def polish(
+    network: DenseNetwork, near: Array, branch: int, cuts: HalfSpaces, ends: tuple[Array, Array] | None = None
+) -> Point | None:
+    """The least failure on the activation pattern of `near`, between any `ends`, verified; None if there is none.
 
     The pattern fixes every ReLU, which leaves a small, well-conditioned projection. Solving it again removes
     whatever error a relaxation's ridge or a mixed-integer solver's tolerance left in `near`.
@@ -61,5 +63,9 @@ def polish(network: DenseNetwork, near: Array, branch: int, cuts: HalfSpaces) ->
     if not len(floor):
         return Point(np.zeros_like(near), branch)
     dim, ceiling = len(near), np.full(len(floor), NO_BOUND)
-    x, _, flag, _ = daqp.solve(np.eye(dim), np.zeros(dim), matrix, ceiling, floor, primal_tol=_SLACK / 100)
-    return Point(scale * np.array(x), branch) if flag > 0 and (matrix @ x >= floor - _SLACK).all() else None
+    # DAQP takes any limits that come before the rows' as the variables' own.
+    low, high = np.clip(np.divide(ends, scale), -NO_BOUND, NO_BOUND) if ends else np.empty((2, 0))
+    limits = np.concatenate([high, ceiling]), np.concatenate([low, floor])
+    x, _, flag, _ = daqp.solve(np.eye(dim), np.zeros(dim), matrix, *limits, primal_tol=_SLACK / 100)
+    x = np.clip(x, low, high) if ends else np.array(x)
+    return Point(scale * x, branch) if flag > 0 and (matrix @ x >= floor - _SLACK).all() else None

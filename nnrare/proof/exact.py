@@ -16,6 +16,7 @@ import numpy as np
 from nnrare.core import Progress
 from nnrare.networks.dense import DenseNetwork
 from nnrare.proof.bounds import ball_bounds
+from nnrare.proof.box import Box
 from nnrare.proof.cuts import TOLERANCE, Point, cut_off, polish
 from nnrare.proof.nodes import node_work
 from nnrare.proof.relaxation import HalfSpaces, Relaxation, relax
@@ -95,8 +96,9 @@ class _Clock:
 class ExactSearch:
     """Nothing here depends on the noise level or on the order of calls, so that one search can serve many."""
 
-    def __init__(self, network: DenseNetwork) -> None:
-        self.network = network
+    def __init__(self, network: DenseNetwork, box: Box | None = None) -> None:
+        self.network, self._box = network, box
+        self._ends = box.ends if box else None
         self._balls: dict[int, tuple[Tree, HalfSpaces, list[Cover]]] = {}
         self._clock = _Clock()
 
@@ -111,7 +113,7 @@ class ExactSearch:
     def local(self) -> tuple[Array, int]:
         """The failures that gradient search finds, nearest first, and the evaluations that it took."""
         spent: list[int] = []
-        return local_points(LimitState.of_network(self.network, spent.append)), sum(spent)
+        return self._local_points(spent.append), sum(spent)
 
     @cached_property
     def first_radius(self) -> float:
@@ -122,8 +124,10 @@ class ExactSearch:
         low, high = 1e-12, 1e12
         while high > _BLIND_GROWTH * low:
             middle = math.sqrt(low * high)
-            low, high = (low, middle) if ball_bounds(self.network, middle)[-1].high.max() >= 0 else (middle, high)
-        return high
+            low, high = (
+                (low, middle) if ball_bounds(self.network, middle, self._box)[-1].high.max() >= 0 else (middle, high)
+            )
+        return min(high, self._farthest)
 
     @cached_property
     def nearest_known(self) -> float:
@@ -133,8 +137,8 @@ class ExactSearch:
         best = np.repeat(self.local[0][:2], _RESTARTS, 0)
         # The seed is fixed, since the search serves runs of every seed.
         noise = np.random.default_rng(0).normal(size=best.shape) * np.sqrt(np.square(best).mean(1, keepdims=True))
-        found = local_points(
-            LimitState.of_network(self.network, lambda _: None), starts=_RESTART_STRETCH * best + noise
+        found = self._local_points(
+            lambda _: None, np.clip(_RESTART_STRETCH * best + noise, *self._ends or (None, None))
         )
         return min(map(self._polished_distance, [self.local[0][0], *found[:1]]))
 
@@ -157,12 +161,12 @@ class ExactSearch:
         if self.wrong:
             return FoundPoints([self.wrong], 0.0, True)
         points: list[Point] = []
-        excess = min(_CROWDING / max(self._switching, 1), _MOST_EXCESS) * min((count - 1) / _MANY_POINTS, 1)
+        excess = min(_CROWDING / max(self.switching, 1), _MOST_EXCESS) * min((count - 1) / _MANY_POINTS, 1)
         # With narrowing, even a ball that is a percent smaller saves more than the restarts cost.
-        known = self.nearest_known if self._switching > _MOST_UNNARROWED else math.inf
+        known = self.nearest_known if self.switching > _MOST_UNNARROWED else math.inf
         proved, radius = 0.0, radius or min(self.first_radius, _HEADROOM * known) * (1 + excess)
         while True:
-            relaxation, _ = relax(self.network, radius)
+            relaxation, _ = relax(self.network, radius, self._box)
             search = _solver(solver, relaxation)(self.network, relaxation, points, seconds_left)
             while True:
                 points, proved = search.points, max(proved, search.proved)
@@ -178,7 +182,8 @@ class ExactSearch:
             work -= search.work
             if proved < radius * (1 - TOLERANCE) or not seconds_left():
                 return FoundPoints(points, proved, False)
-            if radius > _FARTHEST * (points[0].distance if points else _FARTHEST * self.first_radius):
+            reference = points[0].distance if points else _FARTHEST * self.first_radius
+            if radius >= min(_FARTHEST * reference, self._farthest):
                 return FoundPoints(points, proved, True)
             radius = _next_radius(points, radius, excess)
 
@@ -186,7 +191,7 @@ class ExactSearch:
         """The cover of the `ball`-th ball, after `_FIRST_COPY * 2**copy` nodes or when its tree is finished."""
         self._clock.seconds_left = seconds_left
         if ball not in self._balls:
-            relaxation, escapes = relax(self.network, self.first_radius * _COVER_GROWTH**ball)
+            relaxation, escapes = relax(self.network, self.first_radius * _COVER_GROWTH**ball, self._box)
             self._balls[ball] = Tree(self.network, relaxation, [], self._clock), escapes, []
         tree, escapes, copies = self._balls[ball]
         while len(copies) <= copy:
@@ -201,17 +206,28 @@ class ExactSearch:
 
     def first_cover_work(self) -> float:
         """What the first cover will cost, without solving anything."""
-        return _FIRST_COPY * node_work(self.network.inputs + self._switching)
+        return _FIRST_COPY * node_work(self.network.inputs + self.switching)
+
+    @property
+    def _farthest(self) -> float:
+        """A radius whose ball holds every point that the search may find."""
+        return _HEADROOM * self._box.diameter if self._box and self._ends else math.inf
+
+    def _local_points(self, spend: Callable[[int], None], starts: Array | None = None) -> Array:
+        low, high = self._ends or (-math.inf, math.inf)
+        return local_points(LimitState.of_network(self.network, spend), low=low, high=high, starts=starts)
 
     def _polished_distance(self, failure: Array) -> float:
         """The distance of the nearest failure that has the same activation pattern."""
-        point = polish(self.network, failure, int(self.network(failure).argmax()), cut_off([], len(failure)))
+        point = polish(
+            self.network, failure, int(self.network(failure).argmax()), cut_off([], len(failure)), self._ends
+        )
         return point.distance if point else float(np.linalg.norm(failure))
 
     @cached_property
-    def _switching(self) -> int:
+    def switching(self) -> int:
         """How many neurons can switch in the first ball."""
-        return sum(int(layer.switching.sum()) for layer in ball_bounds(self.network, self.first_radius)[:-1])
+        return sum(int(layer.switching.sum()) for layer in ball_bounds(self.network, self.first_radius, self._box)[:-1])
 
 
 def _solver(name: str, relaxation: Relaxation) -> "type[Tree] | type[NarrowedTree] | type[MixedIntegerProgram]":

@@ -14,6 +14,7 @@ from scipy.optimize import nnls
 from nnrare.proof.cuts import NO_BOUND
 from nnrare.proof.objectives import RIDGE, PenalisedSquare, RidgedSquare
 from nnrare.proof.relaxation import HalfSpaces
+from nnrare.proof.span import Span
 from nnrare.support.arrays import Array
 
 ON, FREE, OFF = 1, 0, -1
@@ -29,6 +30,9 @@ _ELASTICITY = 1e-7
 _LEAST_MULTIPLIER = 1e-9
 # A relaxed output within this share of its range of the true ReLU counts as exact.
 _NO_GAP = 1e-6
+# A solution may lie this many radii outside the box: when it is split anyway, and when it may be a point. No node adds
+# more planes than this.
+_OUTSIDE, _MOST_CUTS = {False: 0.05, True: 1e-3}, 200
 # DAQP's flags for a row in the starting active set, and for its being at the lower bound.
 _ACTIVE, _LOWER = 1, 2
 
@@ -45,6 +49,7 @@ class Node:
         exact: whether every relaxed output equals its ReLU at `v`.
         rows: how many of the solver's rows `v` is known to respect.
         unverified: whether DAQP's solution failed to verify, so that the slower method must be used.
+        cuts: how many planes have been added to bring its solution into the box.
     """
 
     branch: int
@@ -57,6 +62,7 @@ class Node:
     exact: bool = False
     rows: int = 0
     unverified: bool = False
+    cuts: int = 0
 
     def child(self, state: int) -> "Node":
         states = self.states.copy()
@@ -81,7 +87,6 @@ class NodeSolver:
         self._objective, self._seconds_left = objective, seconds_left
         self.relaxation = relaxation = objective.relaxation
         size, outputs = relaxation.size, relaxation.outputs
-        self.node_work = node_work(relaxation.dim + size)
         self._zero, self._above, self._chord = (slice(i * size, (i + 1) * size) for i in range(3))
         chords = relaxation.high[:, None] * relaxation.inputs - outputs
         chords[:, -1] -= relaxation.high * relaxation.low
@@ -89,10 +94,15 @@ class NodeSolver:
         self._lengths, self._floors = np.empty((2, 0))
         self._model: daqp.Model | None = None
         self._elastic_model: daqp.Model | None = None
-        self._lazy_rows = relaxation.signs
+        self._lazy_rows, self._span = relaxation.signs, Span(relaxation.dim)
         self._add_rows(
             np.vstack([outputs, outputs - relaxation.inputs, chords, relaxation.margins, self._cut_rows(cuts)])
         )
+
+    @property
+    def node_work(self) -> float:
+        size = self.relaxation.size
+        return node_work(min(self.relaxation.dim, len(self._rows) - 2 * size) + size)
 
     def root(self, branch: int, bound: float = -np.inf) -> Node:
         return Node(branch, np.full(self.relaxation.size, FREE, np.int8), bound)
@@ -108,7 +118,26 @@ class NodeSolver:
             self._lazy_rows = self._lazy_rows[~broken]
             return True
         known, node.rows = node.rows, len(self._rows)
-        return known < node.rows and bool((self._rows[known:] @ node.v < 0).any())
+        if known < node.rows and (self._rows[known:] @ node.v < 0).any():
+            return True
+        return self.cut_back(node, _OUTSIDE[node.exact])
+
+    def cut_back(self, node: Node, tolerance: float = _PRIMAL_TOLERANCE**0.5) -> bool:
+        """Whether the solution lies outside the box, so that a plane is added between them.
+
+        A few such planes do the work of hundreds of sides.
+        """
+        assert node.v is not None
+        relaxation = self.relaxation
+        if relaxation.ends is None or node.cuts >= _MOST_CUTS:
+            return False
+        x = node.v[: relaxation.dim]
+        inside = np.clip(x, *np.divide(relaxation.ends, relaxation.radius))
+        if (gap := np.linalg.norm(x - inside)) <= tolerance:
+            return False
+        normal, node.cuts = (x - inside) / gap, node.cuts + 1
+        self.add_cuts(HalfSpaces(normal[None], np.array([normal @ inside * relaxation.radius])))
+        return True
 
     def solve(self, nodes: list[Node]) -> None:
         """Raise each node's bound as far as its relaxation allows, and choose its split."""
@@ -163,7 +192,7 @@ class NodeSolver:
         multipliers, starts = np.zeros(floors.shape), np.zeros(floors.shape, np.int32)
         solved = np.zeros(len(nodes), bool)
         if self._model is None:
-            rows = self._in_span(self._unit_rows[self._objective.simple :])
+            rows = self._in_span(whitened=True)[self._objective.simple :]
             self._model = _least_norm_model(rows, len(self._rows), RIDGE**2)
         for row, node in enumerate(nodes):
             if node.unverified or not (seconds := self._seconds_left()):
@@ -179,13 +208,15 @@ class NodeSolver:
                 multipliers[row] = self._elastic_multipliers(floors[row], ceilings[row], starts[row])
         return multipliers, solved
 
-    def _in_span(self, slopes: Array) -> Array:
-        """Slopes in (y, x), with x in a basis of the span that the rows see. That gives the same multipliers faster."""
+    def _in_span(self, *, whitened: bool) -> Array:
+        """The unit rows in p, or the rows in v, with y first and x in as few coordinates as they need."""
         dim, size = self.relaxation.dim, self.relaxation.size
-        spanning = np.vstack([self._rows[self._above, :dim], self._rows[self._chord.stop :, :dim]])
-        if len(spanning) >= dim:
-            return slopes
-        return np.hstack([slopes[:, :size], slopes[:, size:] @ np.linalg.qr(spanning.T)[0]])
+        # Only the neurons' inputs, the margins and the cuts add to the span.
+        x = self._rows[:, :dim]
+        x = x if len(x) - 2 * size >= dim else self._span.coordinates(x)
+        if whitened:
+            return np.hstack([self._unit_rows[:, :size], x / self._lengths[:, None]])
+        return np.hstack([self._rows[:, dim:-1], x])
 
     def _certify(self, slopes: Array, multipliers: Array, floors: Array, ceilings: Array) -> tuple[Array, Array | None]:
         """The bound that each row of multipliers proves, and its half-space's normal if it has one."""
@@ -211,7 +242,7 @@ class NodeSolver:
         scales = self._lengths if in_v else np.ones(len(floors))
         needed = np.concatenate([floors * scales, -(ceilings * scales)[capped]])
         if self._elastic_model is None:
-            rows = self._in_span(np.roll(self._rows[:, :-1], self.relaxation.size, 1) if in_v else self._unit_rows)
+            rows = self._in_span(whitened=not in_v)
             rows = np.column_stack([np.vstack([rows, -rows[capped]]), np.full(len(needed), _ELASTICITY)])
             self._elastic_model = _least_norm_model(rows, len(rows), _ELASTICITY**2 / 10)
         at_lower = np.concatenate([start == _ACTIVE + _LOWER, start[capped] == _ACTIVE])

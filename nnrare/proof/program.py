@@ -39,6 +39,9 @@ class MixedIntegerProgram:
         deepest = np.linalg.norm(margins[:, : relaxation.dim], axis=1) - offsets
         deepest += np.maximum(-margins[:, relaxation.dim :], 0) @ relaxation.high
         constraints = [cp.abs(x) <= 1, cp.sum(rival) == 1, margins @ v + offsets >= -cp.multiply(deepest, 1 - rival)]
+        if relaxation.ends:
+            low, high = np.clip(np.divide(relaxation.ends, relaxation.radius), -1, 1)
+            constraints += [x >= low, x <= high]
         if self.points:
             constraints.append(cuts.normals @ x <= cuts.distances / relaxation.radius)
         if relaxation.size:
@@ -53,7 +56,8 @@ class MixedIntegerProgram:
         program = cp.Problem(cp.Minimize(cp.sum_squares(x)), constraints)
         for tolerance in _FEASIBILITY:
             status = self._solve(program, tolerance)
-            if status == cp.INFEASIBLE or (status == cp.OPTIMAL and program.value > 1):
+            square = float(np.asarray(program.value)) if status == cp.OPTIMAL else math.nan
+            if status == cp.INFEASIBLE or square > 1:
                 self.finished, self.proved = True, relaxation.radius
                 return
             if status != cp.OPTIMAL or x.value is None or rival.value is None:
@@ -61,8 +65,10 @@ class MixedIntegerProgram:
             branch = int(relaxation.branches[np.argmax(rival.value)])
             # Within SCIP's tolerance, a neuron that it takes as on may be just off, so look a little further out too.
             for stretch in (1, 1 + TOLERANCE):
-                point = polish(self._network, stretch * relaxation.radius * x.value, branch, cuts)
-                if point and point.distance * (1 - TOLERANCE) <= relaxation.radius * math.sqrt(program.value):
+                point = polish(
+                    self._network, stretch * relaxation.radius * np.asarray(x.value), branch, cuts, relaxation.ends
+                )
+                if point and point.distance * (1 - TOLERANCE) <= relaxation.radius * math.sqrt(square):
                     self.points.append(point)
                     self.proved = point.distance
                     return

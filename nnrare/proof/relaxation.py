@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from nnrare.networks.dense import DenseNetwork
-from nnrare.proof.bounds import ball_bounds
+from nnrare.proof.bounds import LayerBounds, ball_bounds
+from nnrare.proof.box import Box
 from nnrare.support.arrays import Array, Indices
 
 
@@ -37,6 +38,7 @@ class Relaxation:
         margins: the outputs.
         floors: for each output, a distance within which it is negative.
         signs: functions that are 0 or more at every failure: they fix the neurons that `narrowed` found stable.
+        ends: the least and the greatest x, if it is confined.
     """
 
     radius: float
@@ -48,6 +50,7 @@ class Relaxation:
     margins: Array
     floors: Array
     signs: Array
+    ends: tuple[Array, Array] | None = None
 
     @property
     def size(self) -> int:
@@ -91,9 +94,9 @@ class Relaxation:
         )
 
 
-def relax(network: DenseNetwork, radius: float) -> tuple[Relaxation, HalfSpaces]:
-    """The relaxation on a ball, and its escapes: half-spaces beyond the ball, outside which it holds everywhere."""
-    *hidden, last = ball_bounds(network, radius)
+def relax(network: DenseNetwork, radius: float, box: Box | None = None) -> tuple[Relaxation, HalfSpaces]:
+    """The relaxation on a ball within a box, and its escapes: half-spaces outside which it holds everywhere."""
+    *hidden, last = ball_bounds(network, radius, box)
     counts = [int(layer.switching.sum()) for layer in hidden]
     dim, size = network.inputs, sum(counts)
     low, high = np.zeros((2, size))
@@ -111,19 +114,24 @@ def relax(network: DenseNetwork, radius: float) -> tuple[Relaxation, HalfSpaces]
         start += count
         # A neuron taken as off relies on its upper bound alone, and one taken as on, on its lower.
         relied_on = np.concatenate([layer.low < 0, (layer.low >= 0) | mask])
-        escapes.append(_escapes(layer.slopes[relied_on], layer.offsets[relied_on], radius))
+        escapes.append(_escapes(layer, np.flatnonzero(relied_on)))
     margins = network.weights[-1] @ values
     margins[:, -1] += network.biases[-1]
     margins /= np.maximum(np.linalg.norm(margins[:, :-1], axis=1), 1e-12 * np.abs(margins[:, -1]) + 1e-300)[:, None]
     slopes, offsets = last.slopes[: network.outputs], last.offsets[: network.outputs]
     floors = np.maximum(-offsets, 0) / np.maximum(np.linalg.norm(slopes, axis=1), 1e-150)
-    escapes.append(_escapes(slopes[floors > radius], offsets[floors > radius], radius))
+    floors = np.where(last.high < 0, np.maximum(floors, np.nextafter(radius, np.inf)), np.minimum(floors, radius))
+    escapes.append(_escapes(last, np.flatnonzero(floors > radius)))
     depths = np.repeat(np.arange(1, len(hidden) + 1), counts)
-    return Relaxation(radius, dim, inputs, depths, low, high, margins, floors, inputs[:0]), HalfSpaces.join(*escapes)
+    relaxation = Relaxation(
+        radius, dim, inputs, depths, low, high, margins, floors, inputs[:0], box.ends if box else None
+    )
+    return relaxation, HalfSpaces.join(*escapes)
 
 
-def _escapes(slopes: Array, offsets: Array, radius: float) -> HalfSpaces:
-    """Where each linear bound exceeds both 0 and its greatest value on the ball."""
-    lengths = np.linalg.norm(slopes, axis=1)
-    sloped = lengths > 0
-    return HalfSpaces(slopes[sloped] / lengths[sloped, None], np.maximum(-offsets[sloped] / lengths[sloped], radius))
+def _escapes(layer: LayerBounds, rows: Indices) -> HalfSpaces:
+    """Where each of these linear bounds exceeds both 0 and the greatest value that the relaxation allows it."""
+    lengths = np.linalg.norm(layer.slopes[rows], axis=1)
+    rows, lengths = rows[lengths > 0], lengths[lengths > 0]
+    levels = np.maximum(layer.tops[rows], 0) - layer.offsets[rows]
+    return HalfSpaces(layer.slopes[rows] / lengths[:, None], levels / lengths)

@@ -32,8 +32,8 @@ class _BranchAndBound:
         work: the multiply-adds spent.
     """
 
-    def __init__(self, network: DenseNetwork, radius: float, points: list[Point]) -> None:
-        self._network, self._radius = network, radius
+    def __init__(self, network: DenseNetwork, relaxation: Relaxation, points: list[Point]) -> None:
+        self._network, self._radius, self._ends = network, relaxation.radius, relaxation.ends
         self.points = list(points)
         self.nodes, self.work = 0, 0.0
         self._cuts = cut_off(self.points, network.inputs)
@@ -70,7 +70,7 @@ class _BranchAndBound:
             elif node.exact and (unsolved or waiting):
                 # It may be the next point, but leaves with lower bounds must be solved first.
                 waiting.append(node)
-            elif node.exact and self._prove(node):
+            elif node.exact and (self._prove(node) or solver.cut_back(node)):
                 unsolved.append(node)
             elif node.split < 0 and not node.unverified:
                 node.unverified = True
@@ -87,7 +87,9 @@ class _BranchAndBound:
     def _prove(self, node: Node) -> bool:
         """Take the node's solution as the next point, if it verifies and nothing can be nearer."""
         assert node.v is not None
-        point = polish(self._network, self._radius * node.v[: self._network.inputs], node.branch, self._cuts)
+        point = polish(
+            self._network, self._radius * node.v[: self._network.inputs], node.branch, self._cuts, self._ends
+        )
         if point is None or point.distance * (1 - TOLERANCE) > min(node.bound, self.proved):
             return False
         self.points.append(point)
@@ -118,7 +120,7 @@ class Tree(_BranchAndBound):
     def __init__(
         self, network: DenseNetwork, relaxation: Relaxation, points: list[Point], seconds_left: Callable[[], float]
     ) -> None:
-        super().__init__(network, relaxation.radius, points)
+        super().__init__(network, relaxation, points)
         solver = NodeSolver(RidgedSquare(relaxation), self._cuts, seconds_left)
         self._solvers = dict.fromkeys(relaxation.branches.tolist(), solver)
         self._solve([solver.root(branch) for branch in self._solvers])
@@ -142,7 +144,7 @@ class NarrowedTree(_BranchAndBound):
     def __init__(
         self, network: DenseNetwork, relaxation: Relaxation, points: list[Point], seconds_left: Callable[[], float]
     ) -> None:
-        super().__init__(network, relaxation.radius, points)
+        super().__init__(network, relaxation, points)
         self._seconds_left = seconds_left
         self._narrowings = [Narrowing(relaxation, branch) for branch in relaxation.branches.tolist()]
 

@@ -2,7 +2,7 @@
 
 1. Bounds may show that failure is impossible.
 2. Where failures are common, crude sampling is quick and exact.
-3. A dense ReLU network under Gaussian noise gets the guaranteed interval, if the search is within its budget.
+3. A dense ReLU network under light-tailed additive noise gets the guaranteed interval, if that is affordable.
 4. A named problem may have a method of its own.
 5. Otherwise the failures are found and measured piece by piece: see `pieces`.
 6. If nothing leads to a failure, the answer is an upper bound.
@@ -27,9 +27,10 @@ from nnrare.estimators.auto.rest import minor_draws
 from nnrare.estimators.auto.rivals import OtherRivals
 from nnrare.estimators.auto.sums import confirmed_sum
 from nnrare.estimators.crude import crude_sampling
-from nnrare.estimators.half_space import impossible, plan_cover, sample_cover
+from nnrare.estimators.half_space import impossible, sample_cover
 from nnrare.problems.benchmark import Benchmark
 from nnrare.proof.problem import ReluProblem
+from nnrare.sampling.covers.planning import Planner
 from nnrare.sampling.intervals.lineages import unreached
 from nnrare.stats.binomial import hits_needed
 from nnrare.support.errors import NotApplicable
@@ -118,7 +119,8 @@ def _with_proof(problem: Problem, run: Run) -> Estimate | None:
         return None
     if tuning.FEWEST_COVERS * problem.search.first_cover_work() > tuning.PROOF_WORK:
         return None
-    plan = plan_cover(problem, run, tuning.PROOF_WORK, optional=run.remaining >= tuning.FEWEST_EVALUATIONS)
+    optional = run.remaining >= tuning.FEWEST_EVALUATIONS
+    plan = Planner(problem, run, tuning.PROOF_WORK, math.log(1e-20), optional).plan()
     affordable = min(tuning.PROOF_WORK / work(problem), run.remaining / 2)
     if plan.trials <= affordable or run.remaining < tuning.FEWEST_EVALUATIONS:
         return sample_cover(plan, problem, run)

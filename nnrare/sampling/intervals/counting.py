@@ -75,6 +75,9 @@ def counted(method: str, hits: int, trials: int, run: Run, log_mass: float = 0.0
             effective_sample_size=float(hits), largest_weight_share=1 / hits if hits else None, missed_share=0.0
         ),
     )
-    if hits:
-        return estimate
-    return estimate.warned(f"the run did not reach the event in {trials:,} samples, so only the upper bound is known")
+    return estimate if hits else only_a_bound(estimate)
+
+
+def only_a_bound(estimate: Estimate) -> Estimate:
+    samples = estimate.samples
+    return estimate.warned(f"the run did not reach the event in {samples:,} samples, so only the upper bound is known")

@@ -1,0 +1,177 @@
+"""Find a cover that is cheap to sample. A poor one only makes the run longer, so search until sampling is cheaper."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import log_ndtr, softmax
+
+from nnrare.core import Run, work
+from nnrare.laws import STANDARD_NORMAL
+from nnrare.proof.chernoff import exponentials
+from nnrare.proof.cuts import Point, cut_off
+from nnrare.proof.envelope import envelopes
+from nnrare.proof.exact import Cover
+from nnrare.proof.problem import ReluProblem
+from nnrare.proof.relaxation import HalfSpaces
+from nnrare.sampling.covers.strata import Conditionals, Envelopes, Strata, Tilts
+from nnrare.sampling.covers.weighing import Allotment
+from nnrare.stats.betting import Forecast
+from nnrare.stats.weights import log_sum
+
+#: Sampling may always cost this many multiply-adds, some milliseconds.
+SAMPLING_WORK = 1e8
+# It may also cost this many times the search so far.
+_SAMPLING_OVER_SEARCH = 2
+# The nearest failure is worth this many multiply-adds of its own, since users are told its distance.
+_NEAREST_WORK = 2e9
+# What a cover costs before its first node, and what Chernoff's bound costs for each element of each half-space.
+_SETUP_WORK, _CHERNOFF_WORK = 1e7, 4e3
+# After this much work a search is judged, hopefully: as if the probability were this many times the nearest failure's
+# own, and the cover's mass fell as this power of the work. Powers of 1 to 2 are usual.
+_FAIR_TRIAL_WORK = 5e9
+_LUCK = 100
+_SHRINKING = 3
+# With more switching neurons than this, a tree is seldom as quick as envelopes.
+_MOST_SWITCHING = 24
+# This part of a pilot's draws goes to the half-spaces of the gradient search's points, where most failures lie.
+_LOCAL_PART = 0.4
+# A pilot takes at most this share of the draws that could be afforded.
+_PILOT_SHARE = 0.25
+_LOG_UNDERFLOW = math.log(1e-300)
+
+
+@dataclass(frozen=True)
+class CoverPlan:
+    """The cover to sample, None for the whole space, and the trials that it is expected to need (0 for a bound)."""
+
+    allotment: Allotment | None = None
+    forecast: Forecast = Forecast(0.0, 0.0, 1.0)  # noqa: RUF009  (it is frozen)
+    trials: float = math.inf
+    nearest: Point | None = None
+
+    @property
+    def log_mass(self) -> float:
+        return 0.0 if self.allotment is None else self.allotment.log_mass
+
+
+@dataclass(frozen=True)
+class Planner:
+    """Searches for at most `most_work` multiply-adds.
+
+    Attributes:
+        log_negligible: for a cover under this, a bound is answer enough unless an estimate comes cheaply.
+        optional: give up as soon as that much work has no hope of being enough.
+    """
+
+    problem: ReluProblem
+    run: Run
+    most_work: float
+    log_negligible: float = _LOG_UNDERFLOW
+    optional: bool = False
+
+    def plan(self) -> CoverPlan:
+        problem = self.problem
+        if problem.search.wrong:
+            return CoverPlan()
+        with self.run.share(0.5):
+            if len(problem.conditions.weights) != 2:
+                return self._by_tree(self.most_work)
+            # With few switching neurons the tree is as quick, and it also proves the nearest failure.
+            first = self._by_tree(_NEAREST_WORK) if problem.search.switching <= _MOST_SWITCHING else CoverPlan()
+            if first.trials * work(problem) <= _NEAREST_WORK:
+                return first
+            best = _better(first, self._by_envelopes())
+            return (
+                best if best.trials * work(problem) <= self.most_work else _better(best, self._by_tree(self.most_work))
+            )
+
+    def _by_envelopes(self) -> CoverPlan:
+        problem, run = self.problem, self.run
+        found = envelopes(problem, self.most_work, _LOG_UNDERFLOW, lambda: run.out_of_time)
+        if found is None:
+            return CoverPlan()
+        allotment = Allotment(Envelopes(found, problem.conditions, problem.law, run.stream), problem, run)
+        return self._settled(self._piloted(allotment, _FAIR_TRIAL_WORK), _FAIR_TRIAL_WORK)
+
+    def _by_tree(self, most_work: float) -> CoverPlan:
+        problem, run, search = self.problem, self.run, self.problem.search
+        ball, copy, other_work, nearest, best = 0, 0, _SETUP_WORK, None, CoverPlan()
+        proves_nearest = problem.law is STANDARD_NORMAL
+        while True:
+            cover = search.cover(ball, copy, lambda: run.seconds_left)
+            spaces = len(cover.leaves.distances) + len(cover.escapes.distances)
+            other_work += 0 if proves_nearest else _CHERNOFF_WORK * spaces * problem.dim
+            spent, nearest = other_work + cover.work, nearest or cover.nearest
+            run.report("proving", int(100 * min(spent / most_work, 1)), 100)
+            allotment, log_escaping = self._allotted(cover)
+            last = run.exhausted or spent + cover.work > most_work
+            if self.optional and spent > _FAIR_TRIAL_WORK and self._is_hopeless(allotment, spent, nearest):
+                return CoverPlan(nearest=nearest)
+            if last or nearest or cover.finished or spent > _NEAREST_WORK * proves_nearest or self._clears(allotment):
+                affordable = max(SAMPLING_WORK, _SAMPLING_OVER_SEARCH * spent)
+                best = _better(best, self._piloted(allotment, affordable))
+                if last or spent > _FAIR_TRIAL_WORK or (cover.finished and best.log_mass < _LOG_UNDERFLOW):
+                    best = self._settled(best, affordable)
+                if last or best.trials * work(problem) <= affordable:
+                    return replace(best, nearest=nearest)
+            is_explored = nearest or not proves_nearest
+            if cover.finished or (is_explored and log_escaping > allotment.log_mass - math.log(2)):
+                ball, copy, other_work = ball + 1, 0, spent
+            else:
+                copy += 1
+
+    def _allotted(self, cover: Cover) -> tuple[Allotment, float]:
+        """The cover with the gradient search's half-spaces, and the log mass of its escapes."""
+        problem, points = self.problem, self.problem.search.local[0]
+        local = cut_off([Point(x, -1) for x in points], points.shape[1])
+        parts = local, cover.escapes, cover.leaves
+        strata, kept = self._strata(HalfSpaces.join(*parts))
+        kinds = np.repeat(np.arange(3), [len(part.distances) for part in parts])[kept]
+        allotment, is_local = Allotment(strata, problem, self.run), kinds == 0
+        if is_local.any():
+            allotment = allotment.aimed(softmax(np.where(is_local, strata.log_masses, -np.inf)), _LOCAL_PART)
+        return allotment, log_sum(strata.log_masses[kinds == 1])
+
+    def _strata(self, spaces: HalfSpaces) -> tuple[Strata, np.ndarray]:
+        """Those of the half-spaces that the law can reach, and which they are."""
+        problem, distances = self.problem, spaces.distances / self.problem.sigma
+        if problem.law is STANDARD_NORMAL:
+            return Conditionals(HalfSpaces(spaces.normals, distances), self.run.stream), np.ones(len(distances), bool)
+        normals, distances = problem.on_draws(spaces.normals), np.clip(distances, 0, 1e6)
+        functions, reached = exponentials(problem.law, normals, distances + normals @ problem.moments[0], distances)
+        return Tilts(functions, problem.law, self.run.stream), reached
+
+    def _piloted(self, allotment: Allotment, affordable: float) -> CoverPlan:
+        if not len(allotment):
+            return CoverPlan(allotment, trials=0)
+        run, clears = self.run, self._clears(allotment)
+        allotment, forecast = allotment.piloted(
+            _PILOT_SHARE * (SAMPLING_WORK if clears else affordable) / work(self.problem)
+        )
+        return CoverPlan(allotment, forecast, 0 if clears else forecast.values_needed(run.rtol, run.confidence))
+
+    def _settled(self, plan: CoverPlan, affordable: float) -> CoverPlan:
+        """The plan, or just its bound if that is negligible and an estimate would cost more than this."""
+        is_dear = plan.trials * work(self.problem) > affordable
+        return replace(plan, trials=0) if is_dear and plan.log_mass < self.log_negligible else plan
+
+    def _clears(self, allotment: Allotment) -> bool:
+        limit = self.run.settings.limit
+        return not len(allotment) or (limit is not None and allotment.log_mass < math.log(limit))
+
+    def _is_hopeless(self, allotment: Allotment, spent: float, nearest: Point | None) -> bool:
+        problem, run = self.problem, self.run
+        distance = nearest.distance if nearest else problem.search.first_radius
+        cheapest = Forecast(1e-6, 0.0, 1.0).values_needed(run.rtol, run.confidence) * 1e-6
+        log_needed = float(log_ndtr(-distance / problem.sigma)) + math.log(
+            _LUCK * self.most_work / work(problem) / cheapest
+        )
+        log_enough = max(log_needed, self.log_negligible, math.log(run.settings.limit or 1e-300))
+        return allotment.log_mass - _SHRINKING * math.log(self.most_work / spent) > log_enough
+
+
+def _better(first: CoverPlan, second: CoverPlan) -> CoverPlan:
+    """The one that needs fewer trials, or else has less mass, with any nearest failure that either proved."""
+    best = min(first, second, key=lambda plan: (plan.trials, plan.log_mass))
+    return replace(best, nearest=first.nearest or second.nearest)

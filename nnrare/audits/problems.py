@@ -263,6 +263,10 @@ class ReducedProblem(AdditiveProblem, ReluProblem):
     def search(self) -> ExactSearch:
         return self._search
 
+    @cached_property
+    def impossible(self) -> bool:
+        return not len(self.search.local[0]) and super().impossible
+
     def margins(self, x: Tensor) -> Tensor:
         # Neurons in rows and the batch in columns: several times faster for narrow layers.
         *hidden, (last_weight, last_bias) = self._layers

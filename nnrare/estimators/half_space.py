@@ -17,7 +17,7 @@ from nnrare.estimators.crude import crude_sampling
 from nnrare.laws import STANDARD_NORMAL
 from nnrare.proof.exact import DEFAULT_WORK
 from nnrare.proof.problem import ReluProblem
-from nnrare.sampling.covers.planning import CoverPlan, Planner
+from nnrare.sampling.covers.planning import NEGLIGIBLE, CoverPlan, Planner
 from nnrare.sampling.covers.weighing import weigh
 from nnrare.support.errors import NotApplicable
 
@@ -56,9 +56,15 @@ def sample_cover(plan: CoverPlan, problem: ReluProblem, run: Run) -> Estimate:
         return impossible(HalfSpace.name)
     else:
         with run.at_most(math.inf if plan.trials or run.settings.samples else _BOUND_WORK / work(problem)):
-            estimate = weigh(HalfSpace.name, allotment, plan.forecast, problem, run)
+            estimate = weigh(HalfSpace.name, allotment, plan.forecast, run)
         details = {"half_spaces": len(allotment), "log10_cover": allotment.log_mass / math.log(10)}
         estimate = replace(estimate, details=details)
+        is_wide = estimate.hits and estimate.relative_half_width > run.rtol and not run.settings.samples
+        if is_wide and not (plan.trials or run.settings.limit):
+            estimate = estimate.warned(
+                f"the probability is proved to be under {NEGLIGIBLE:g}, so ±{100 * run.rtol:g}% was not pursued; "
+                f"--method {HalfSpace.name} goes on"
+            )
     if plan.nearest is None or problem.law is not STANDARD_NORMAL:
         return estimate
     nearest = plan.nearest.x / problem.sigma

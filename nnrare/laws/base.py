@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nnrare.support.arrays import Array, exact_device, to_indices
+from nnrare.support.arrays import Array, exact_device, to_array
 from nnrare.support.errors import InputError
 from nnrare.support.stream import Stream
 
@@ -91,9 +91,11 @@ class Tiltable(Law):
     def tilted(self, tilts: Array, stream: Stream) -> TiltedDraws:
         """A sampler for the tilts [k, dim], with its constants placed on the stream's device."""
 
-    def draw_tilted(self, tilts: Array, stream: Stream) -> tuple[Tensor, Array]:
-        """One draw under each of the tilts [n, dim], and the log moment generating function of each."""
-        return self.tilted(tilts, stream)(to_indices(np.arange(len(tilts)), stream.device)), self.log_mgf(tilts).sum(1)
+    def tilted_pairs(self, tilts: Tensor, stream: Stream) -> tuple[Tensor, Array]:
+        """Two draws [2, n, dim] under each of the tilts [n, dim], and the log moment generating function of each."""
+        exact, rows = to_array(tilts), torch.arange(len(tilts), device=tilts.device)
+        draw = self.tilted(exact, stream)
+        return torch.stack([draw(rows), draw(rows)]), self.log_mgf(exact).sum(1)
 
     def allowed(self, tilts: Array) -> Array:
         """The nearest tilts that can be sampled accurately."""

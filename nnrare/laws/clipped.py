@@ -19,7 +19,7 @@ from nnrare.laws.gaussian import Gaussian
 from nnrare.laws.laplace import Laplace, LaplaceSides
 from nnrare.laws.uniform import Uniform, log_flat_integral, tilted_flat
 from nnrare.stats.normal import log_normal_mass
-from nnrare.support.arrays import Array, DeviceArray
+from nnrare.support.arrays import Array, DeviceArray, to_array
 from nnrare.support.stream import Stream
 
 # A tilt may push the Gaussian this many sigmas past a bound; further, the inverse normal loses its digits.
@@ -103,9 +103,10 @@ class _ThreePieces(Clipped, Tiltable):
         draw = self._tilt(tilts)[1](stream)
         return lambda which: self.hold(draw(which))
 
-    def draw_tilted(self, tilts: Array, stream: Stream) -> tuple[Tensor, Array]:
-        log_mgf, sampler = self._tilt(tilts)
-        return self.hold(sampler(stream)(None)), log_mgf.sum(1)
+    def tilted_pairs(self, tilts: Tensor, stream: Stream) -> tuple[Tensor, Array]:
+        log_mgf, sampler = self._tilt(to_array(tilts))
+        draw = sampler(stream)
+        return self.hold(torch.stack([draw(None), draw(None)])), log_mgf.sum(1)
 
 
 class _ClippedGaussian(_ThreePieces):

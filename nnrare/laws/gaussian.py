@@ -8,7 +8,7 @@ from torch import Tensor
 
 from nnrare.laws.base import Tiltable, TiltedDraws, number_text
 from nnrare.laws.scaled import checked_scale
-from nnrare.support.arrays import Array, DeviceArray, to_tensor
+from nnrare.support.arrays import Array, DeviceArray, to_array, to_tensor
 from nnrare.support.checks import numbers
 from nnrare.support.errors import InputError
 from nnrare.support.stream import Stream
@@ -101,6 +101,10 @@ class Gaussian(Tiltable):
         return lambda which: self.from_normal(
             shifts.index_select(0, which).add_(stream.normal(len(which), tilts.shape[1]))
         )
+
+    def tilted_pairs(self, tilts: Tensor, stream: Stream) -> tuple[Tensor, Array]:
+        shifts = self.from_normal(tilts)
+        return self.from_normal(stream.normal(2, *tilts.shape).add_(shifts)), np.square(to_array(shifts)).sum(1) / 2
 
 
 def _square_root(covariance: Array) -> tuple[Array, Array]:

@@ -74,7 +74,7 @@ class Envelope:
     """
 
     def __init__(self, conditions: DenseNetwork, coefficients: Coefficients, neurons: NeuronLaw) -> None:
-        self.coefficients, self.neurons = coefficients, neurons
+        self.conditions, self.coefficients, self.neurons = conditions, coefficients, neurons
         self.weights = weights = coefficients.multipliers @ conditions.weights[1]
         self.curved: Indices = np.flatnonzero(weights > 0)
         self.touches = coefficients.touches[self.curved]

@@ -52,10 +52,17 @@ class Auto:
         if far and (proved := _with_proof(problem, run)):
             return proved
         plain_margins, log_plain = _plain_pilot(problem, run)
-        if plain_margins is None or _crude_will_do(problem, run, log_plain) or _is_starved(problem, run):
+        if plain_margins is None or _is_starved(problem, run):
             return crude_sampling(problem, run)
-        if not far and (proved := _with_proof(problem, run)):
+        # A proof is as exact as crude sampling, so it goes first unless that is very quick.
+        is_common = _crude_will_do(problem, run, log_plain)
+        is_quick = is_common and (
+            run.settings.samples or _crude_work(problem, run, log_plain) < tuning.CRUDE_WORK / run.rtol
+        )
+        if not (far or is_quick) and (proved := _with_proof(problem, run)):
             return proved
+        if is_common:
+            return crude_sampling(problem, run)
         if cleared := _clear_of_limit(problem, run):
             return cleared
         given = _by_specialist(problem, run)
@@ -99,6 +106,10 @@ def _crude_allowance(problem: Problem, run: Run) -> float:
     return max(tuning.CRUDE_DRAWS, tuning.CRUDE_WORK / run.rtol / work(problem))
 
 
+def _crude_work(problem: Problem, run: Run, log_probability: float) -> float:
+    return min(hits_needed(run.rtol, run.confidence) * math.exp(-log_probability), run.remaining) * work(problem)
+
+
 def _crude_will_do(problem: Problem, run: Run, log_probability: float) -> bool:
     """Whether it would meet `rtol` at a fair cost, or else see so many failures that no other method is narrower."""
     wanted: float = hits_needed(run.rtol, run.confidence)
@@ -120,7 +131,7 @@ def _with_proof(problem: Problem, run: Run) -> Estimate | None:
     if tuning.FEWEST_COVERS * problem.search.first_cover_work() > tuning.PROOF_WORK:
         return None
     optional = run.remaining >= tuning.FEWEST_EVALUATIONS
-    plan = Planner(problem, run, tuning.PROOF_WORK, math.log(1e-20), optional).plan()
+    plan = Planner(problem, run, tuning.PROOF_WORK, optional).plan()
     affordable = min(tuning.PROOF_WORK / work(problem), run.remaining / 2)
     if plan.trials <= affordable or run.remaining < tuning.FEWEST_EVALUATIONS:
         return sample_cover(plan, problem, run)

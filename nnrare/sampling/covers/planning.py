@@ -2,25 +2,30 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from scipy.special import log_ndtr, softmax
+from scipy.special import log_ndtr
 
 from nnrare.core import Run, work
 from nnrare.laws import STANDARD_NORMAL
 from nnrare.proof.chernoff import exponentials
-from nnrare.proof.cuts import Point, cut_off
+from nnrare.proof.cuts import Point
 from nnrare.proof.envelope import envelopes
 from nnrare.proof.exact import Cover
 from nnrare.proof.problem import ReluProblem
 from nnrare.proof.relaxation import HalfSpaces
-from nnrare.sampling.covers.strata import Conditionals, Envelopes, Strata, Tilts
+from nnrare.sampling.covers.envelopes import Envelopes
+from nnrare.sampling.covers.strata import Conditionals, Strata, Tilts
 from nnrare.sampling.covers.weighing import Allotment
 from nnrare.stats.betting import Forecast
 from nnrare.stats.weights import log_sum
 
-#: Sampling may always cost this many multiply-adds, some milliseconds.
-SAMPLING_WORK = 1e8
+#: No use of a model is repeated often enough for a probability under this to matter.
+NEGLIGIBLE = 1e-20
+
+# Sampling may always cost this many multiply-adds, some milliseconds.
+_SAMPLING_WORK = 1e8
 # It may also cost this many times the search so far.
 _SAMPLING_OVER_SEARCH = 2
 # The nearest failure is worth this many multiply-adds of its own, since users are told its distance.
@@ -34,8 +39,8 @@ _LUCK = 100
 _SHRINKING = 3
 # With more switching neurons than this, a tree is seldom as quick as envelopes.
 _MOST_SWITCHING = 24
-# This part of a pilot's draws goes to the half-spaces of the gradient search's points, where most failures lie.
-_LOCAL_PART = 0.4
+# The logarithms of the factors by which a guide's mass is widened.
+_WIDENINGS = np.array([0.0, 0.7, 1.5, 2.5])
 # A pilot takes at most this share of the draws that could be afforded.
 _PILOT_SHARE = 0.25
 _LOG_UNDERFLOW = math.log(1e-300)
@@ -60,14 +65,13 @@ class Planner:
     """Searches for at most `most_work` multiply-adds.
 
     Attributes:
-        log_negligible: for a cover under this, a bound is answer enough unless an estimate comes cheaply.
-        optional: give up as soon as that much work has no hope of being enough.
+        optional: give up as soon as that much work has no hope of being enough, and take a bound under `NEGLIGIBLE`
+            as answer enough unless an estimate comes cheaply.
     """
 
     problem: ReluProblem
     run: Run
     most_work: float
-    log_negligible: float = _LOG_UNDERFLOW
     optional: bool = False
 
     def plan(self) -> CoverPlan:
@@ -86,12 +90,16 @@ class Planner:
                 best if best.trials * work(problem) <= self.most_work else _better(best, self._by_tree(self.most_work))
             )
 
+    @property
+    def _log_negligible(self) -> float:
+        return math.log(NEGLIGIBLE) if self.optional else _LOG_UNDERFLOW
+
     def _by_envelopes(self) -> CoverPlan:
         problem, run = self.problem, self.run
         found = envelopes(problem, self.most_work, _LOG_UNDERFLOW, lambda: run.out_of_time)
         if found is None:
             return CoverPlan()
-        allotment = Allotment(Envelopes(found, problem.conditions, problem.law, run.stream), problem, run)
+        allotment = Allotment.guided(Envelopes(found, problem.law, run.stream), problem, run)
         return self._settled(self._piloted(allotment, _FAIR_TRIAL_WORK), _FAIR_TRIAL_WORK)
 
     def _by_tree(self, most_work: float) -> CoverPlan:
@@ -109,7 +117,7 @@ class Planner:
             if self.optional and spent > _FAIR_TRIAL_WORK and self._is_hopeless(allotment, spent, nearest):
                 return CoverPlan(nearest=nearest)
             if last or nearest or cover.finished or spent > _NEAREST_WORK * proves_nearest or self._clears(allotment):
-                affordable = max(SAMPLING_WORK, _SAMPLING_OVER_SEARCH * spent)
+                affordable = max(_SAMPLING_WORK, _SAMPLING_OVER_SEARCH * spent)
                 best = _better(best, self._piloted(allotment, affordable))
                 if last or spent > _FAIR_TRIAL_WORK or (cover.finished and best.log_mass < _LOG_UNDERFLOW):
                     best = self._settled(best, affordable)
@@ -123,15 +131,19 @@ class Planner:
 
     def _allotted(self, cover: Cover) -> tuple[Allotment, float]:
         """The cover with the gradient search's half-spaces, and the log mass of its escapes."""
-        problem, points = self.problem, self.problem.search.local[0]
-        local = cut_off([Point(x, -1) for x in points], points.shape[1])
-        parts = local, cover.escapes, cover.leaves
+        parts = self._guides, cover.escapes, cover.leaves
         strata, kept = self._strata(HalfSpaces.join(*parts))
         kinds = np.repeat(np.arange(3), [len(part.distances) for part in parts])[kept]
-        allotment, is_local = Allotment(strata, problem, self.run), kinds == 0
-        if is_local.any():
-            allotment = allotment.aimed(softmax(np.where(is_local, strata.log_masses, -np.inf)), _LOCAL_PART)
-        return allotment, log_sum(strata.log_masses[kinds == 1])
+        return Allotment.guided(strata, self.problem, self.run, kinds == 0), log_sum(strata.log_masses[kinds == 1])
+
+    @cached_property
+    def _guides(self) -> HalfSpaces:
+        """The half-spaces of the gradient search's points. Sharp ones come again nearer, where failures bulge out."""
+        points, sigma = self.problem.search.local[0], self.problem.sigma
+        distances = np.linalg.norm(points, axis=1)
+        widenings = _WIDENINGS if self.problem.law is STANDARD_NORMAL else _WIDENINGS[:1]
+        nearer = np.sqrt(np.maximum(distances**2 - 2 * sigma**2 * widenings[:, None], 0))
+        return HalfSpaces(np.tile(points / distances[:, None], (len(widenings), 1)), nearer.ravel())
 
     def _strata(self, spaces: HalfSpaces) -> tuple[Strata, np.ndarray]:
         """Those of the half-spaces that the law can reach, and which they are."""
@@ -147,14 +159,14 @@ class Planner:
             return CoverPlan(allotment, trials=0)
         run, clears = self.run, self._clears(allotment)
         allotment, forecast = allotment.piloted(
-            _PILOT_SHARE * (SAMPLING_WORK if clears else affordable) / work(self.problem)
+            _PILOT_SHARE * (_SAMPLING_WORK if clears else affordable) / work(self.problem)
         )
         return CoverPlan(allotment, forecast, 0 if clears else forecast.values_needed(run.rtol, run.confidence))
 
     def _settled(self, plan: CoverPlan, affordable: float) -> CoverPlan:
         """The plan, or just its bound if that is negligible and an estimate would cost more than this."""
         is_dear = plan.trials * work(self.problem) > affordable
-        return replace(plan, trials=0) if is_dear and plan.log_mass < self.log_negligible else plan
+        return replace(plan, trials=0) if is_dear and plan.log_mass < self._log_negligible else plan
 
     def _clears(self, allotment: Allotment) -> bool:
         limit = self.run.settings.limit
@@ -167,7 +179,7 @@ class Planner:
         log_needed = float(log_ndtr(-distance / problem.sigma)) + math.log(
             _LUCK * self.most_work / work(problem) / cheapest
         )
-        log_enough = max(log_needed, self.log_negligible, math.log(run.settings.limit or 1e-300))
+        log_enough = max(log_needed, self._log_negligible, math.log(run.settings.limit or 1e-300))
         return allotment.log_mass - _SHRINKING * math.log(self.most_work / spent) > log_enough
 
 

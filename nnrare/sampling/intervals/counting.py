@@ -23,7 +23,7 @@ class Hits:
     x: Tensor
     margins: Tensor
 
-    def where(self, kept: Tensor) -> "Hits":
+    def where(self, kept: Tensor | slice) -> "Hits":
         return Hits(self.rows[kept], self.x[kept], self.margins[kept])
 
 

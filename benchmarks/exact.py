@@ -12,12 +12,20 @@ from scipy import stats
 from torch import Tensor, nn
 
 import nnrare
+from benchmarks.sums import Lattice
 from nnrare.audits.input import audited_input
-from nnrare.audits.problems import pose
+from nnrare.audits.problems import AdditiveProblem, AuditProblem, pose
 from nnrare.core.problem import Problem
 from nnrare.problems import parse_problem
+from nnrare.support.arrays import Array
 
 _tail = stats.norm.sf
+# Each law at a scale of 1, as a function of a standard normal.
+_QUANTILES: dict[str, Callable[[Array], Array]] = {
+    "gaussian": lambda normal: normal,
+    "uniform": lambda normal: 1 - 2 * _tail(normal),
+    "laplace": lambda normal: -np.sign(normal) * np.log(2 * _tail(np.abs(normal))),
+}
 
 
 @dataclass(frozen=True)
@@ -26,7 +34,7 @@ class Case:
     truth: float
 
 
-def _network(noise: str, *layers: tuple[Any, Any], clip: tuple[float, float] | None = None) -> Problem:
+def _network(noise: str, *layers: tuple[Any, Any], clip: tuple[float, float] | None = None) -> AuditProblem:
     """A dense ReLU network from (weight, bias) pairs, at the input 0 with the label 0."""
     modules: list[nn.Module] = []
     for weight, bias in layers:
@@ -69,7 +77,27 @@ def _rectified_sum_tail(count: int, level: float) -> float:
 
 def _clipped_sum(count: int, level: float) -> Case:
     layer = [[0] * count, [1] * count], [0, -level / 10]
-    return Case(_network("gaussian:0.1", layer, clip=(0, 1)), _rectified_sum_tail(count, level))
+    return Case(_unproved(_network("gaussian:0.1", layer, clip=(0, 1))), _rectified_sum_tail(count, level))
+
+
+def _unproved(problem: AuditProblem) -> Problem:
+    """As if its model were not a dense network."""
+    assert isinstance(problem, AdditiveProblem)
+    return problem.unbounded
+
+
+def _kinked_sum(law: str, count: int, level: float, *, depth: int = 1, clip: tuple[float, float] | None = None) -> Case:
+    """Three neurons read each element, and bend its term both ways. Further layers only pass their outputs on."""
+    kinks, weights = np.array([-2.0, 0, 1]), np.array([1, 0.2, -0.2])
+    first, onward = (np.eye(count).repeat(3, 0), np.tile(-kinks, count)), (np.eye(3 * count), np.zeros(3 * count))
+    last = [np.zeros(3 * count), np.tile(weights, count)], [0, -2 * count - level]
+
+    def term(normal: Array) -> Array:
+        x = _QUANTILES[law](normal)
+        return np.maximum(np.clip(x, *clip or (None, None))[:, None] - kinks, 0) @ weights - 2
+
+    truth = float(Lattice.of(term, 4000).times(count).above(level))
+    return Case(_network(f"{law}:1", first, *[onward] * (depth - 1), last, clip=clip), truth)
 
 
 def _many_modes(count: int, first: float, last: float) -> Case:
@@ -125,7 +153,14 @@ _CASES: dict[str, Callable[[], Case]] = {
     "no gradient": lambda: Case(_score(lambda x: x.detach()[:, :3].sum(1) / 3**0.5 - 5.5, 8), _tail(5.5)),
     "clipped sum of 8": lambda: _clipped_sum(8, 16),
     "clipped sum of 32": lambda: _clipped_sum(32, 45),
-    "uniform sum": lambda: Case(_network("uniform:1", ([[0] * 6, [1] * 6], [0, -5.5])), 0.25**6 / 720),
+    "uniform sum": lambda: Case(_unproved(_network("uniform:1", ([[0] * 6, [1] * 6], [0, -5.5]))), 0.25**6 / 720),
+    "wide network": lambda: _kinked_sum("gaussian", 30, 34),
+    "wide network, clipped": lambda: _kinked_sum("gaussian", 30, 34, clip=(-0.5, 4)),
+    "wide network, uniform": lambda: _kinked_sum("uniform", 30, 20),
+    "wide network, Laplace": lambda: _kinked_sum("laplace", 10, 28),
+    "deep network, clipped": lambda: _kinked_sum("gaussian", 4, 13, depth=2, clip=(-2.5, 4)),
+    "deep network, uniform": lambda: _kinked_sum("uniform", 3, 3.5, depth=2),
+    "deep network, Laplace": lambda: _kinked_sum("laplace", 3, 18, depth=2),
     "exponential sum": lambda: _named("sum:law=exponential,level=40"),
     "two-sided sum": lambda: _named("two-sided-sum:steps=30"),
     "Gaussian walk": lambda: _named("walk"),

@@ -49,9 +49,9 @@ class Plan:
 
 
 PLANS = {
-    "small": Plan(SMALL, 15, (_FORM, _OT_SUBSET), 50),
-    "wide": Plan(WIDE, 15, (_FORM, _OT_SUBSET), 50),
-    "clipped": Plan(CLIPPED, 20, (_SUBSET,), 5),
+    "small": Plan(SMALL, 15, (_FORM, _OT_SUBSET), 30),
+    "wide": Plan(WIDE, 15, (_FORM, _OT_SUBSET), 10),
+    "clipped": Plan(CLIPPED, 20, (_SUBSET,), 10),
     "pareto": Plan(PARETO, 10, (_CRUDE,), 10_000),
     "cnn": Plan(CNN, 150, (_SUBSET,), 4),
     "resnet": Plan(RESNET, 600, (_SUBSET,), 4),

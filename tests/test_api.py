@@ -105,7 +105,13 @@ def test_the_classes_share_the_failures_by_their_probabilities():
 
 @pytest.mark.parametrize(
     ("noise", "options"),
-    [("gaussian:1", {}), ("gaussian:1", {"proof": False}), ("pareto:0.1,3", {}), ("gaussian:1", {"clip": (-9, 9)})],
+    [
+        ("gaussian:1", {}),
+        ("gaussian:1", {"proof": False}),
+        ("pareto:0.1,3", {}),
+        ("gaussian:1", {"clip": (-9, 9)}),
+        ("gaussian:1", {"clip": (-9, 9), "proof": False}),
+    ],
 )
 def test_no_tensor_lands_on_the_default_device(noise, options):
     model, x = plane(5), torch.zeros(2)

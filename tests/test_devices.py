@@ -12,6 +12,7 @@ from torch import nn
 
 import nnrare
 from nnrare.problems import Exponential
+from nnrare.support.bundled import MODELS
 from tests.accelerator import accelerator
 from tests.cases import Function, assert_near, assert_signed_off, audit, dense, plane, tail
 
@@ -45,6 +46,7 @@ def no_notice():
     [
         ("gaussian:1", {}, 5, tail(5)),
         ("gaussian:1", {"clip": (-9, 9)}, 5, tail(5)),
+        ("gaussian:1", {"clip": (-9, 9), "proof": False}, 5, tail(5)),
         ("uniform:1", {}, 0.99, 0.005),
         ("pareto:1,3", {}, 3000, stats.pareto.sf(3001.5, 3)),
     ],
@@ -53,6 +55,15 @@ def test_an_accelerator_gives_the_cpus_answer(device, noise, options, height, tr
     model = plane(height)
     with device(), no_notice():
         assert_signed_off(audit(model, noise, device="auto", rtol=0.3, **options), truth)
+
+
+@pytest.mark.parametrize("clip", [None, (0, 1)])
+def test_an_accelerator_draws_from_envelopes(device, clip):
+    model, x = nnrare.load_model(MODELS / "mlp_100.safetensors"), nnrare.load_data().input(0)
+    on_cpu = nnrare.audit(model, x, "gaussian:0.1", clip=clip, rtol=0.1, device="cpu")
+    with device(), no_notice():
+        result = nnrare.audit(model, x, "gaussian:0.1", clip=clip, rtol=0.3, device="auto")
+    assert_near(result, on_cpu.probability, status=("guaranteed",))
 
 
 @pytest.mark.parametrize(

@@ -40,6 +40,8 @@ _STEPS_A_MAJORANT = 3
 _STEP_WORK, _CUBIC_WORK = 2e7, 3
 # The envelopes that have not converged may hold this share of the others' mass.
 _MINOR = 0.1
+# Each condition is raised by this share of the size of its terms.
+_FLOAT32_ROOM = 1e-6
 _TINY = 1e-100
 
 
@@ -107,6 +109,15 @@ class Envelope:
             tanh = np.tanh(y)
             y -= (y * tanh - wanted) / (tanh + y * (1 - tanh**2))
         return y / self.touches
+
+    @cached_property
+    def log_scale(self) -> float:
+        """The log of the multiple of the product of each 2 cosh(s z) that does so."""
+        return float(self.curvatures @ self.touches**2 / 2 - _log_cosines(self.swings * self.touches))
+
+    def log_heights(self, z: Array) -> Array:
+        """At the neurons' inputs [n, neurons], with the cosines in place of the parabolas."""
+        return self.constant + self.log_scale + z @ self.slopes + _log_cosines(z[:, self.curved] * self.swings)
 
 
 class EnvelopeSearch:
@@ -204,6 +215,9 @@ def envelopes(
     if steps < len(problem.conjunctions):
         return None
     plain = _neuron_law(problem.conditions, Majorant(0.0, *problem.moments))
+    # The model rounds in float32, and an atom of the law may lie just where that decides.
+    sizes = np.abs(first_bias) + np.abs(first) @ (np.abs(problem.moments[0]) + np.sqrt(problem.moments[1]))
+    last_bias = last_bias + _FLOAT32_ROOM * (np.abs(last) @ sizes + np.abs(last_bias))
     searches = [
         EnvelopeSearch(DenseNetwork((first, last[rows]), (first_bias, last_bias[rows])), problem.law, plain)
         for rows in map(list, problem.conjunctions)
@@ -221,6 +235,12 @@ def envelopes(
 def _neuron_law(network: DenseNetwork, noise: Majorant) -> NeuronLaw:
     scaled = network.weights[0] * np.sqrt(noise.variances)
     return NeuronLaw(noise.constant, network.biases[0] + network.weights[0] @ noise.means, scaled @ scaled.T)
+
+
+def _log_cosines(x: Array) -> Array:
+    """The sum of log(2 cosh x) over the last axis."""
+    sizes = np.abs(x)
+    return (sizes + np.log1p(np.exp(-2 * np.minimum(sizes, 20)))).sum(-1)
 
 
 def _fitted(multipliers: Array, means: Array, covariance: Array) -> Coefficients:

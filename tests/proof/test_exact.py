@@ -37,6 +37,30 @@ def test_the_first_point_is_the_least_over_every_activation_pattern():
     assert points(model, count=1).points[0].distance == pytest.approx(least, rel=1e-4)
 
 
+@pytest.mark.parametrize("solver", ["tree", "cvxpy"])
+def test_a_clip_range_moves_a_point_and_removes_another(solver):
+    model = dense(([[0, 0, 0], [1, 1, -1], [0, 0, -1]], [0, -3, -0.5]))
+    assert [point.rival for point in points(model, solver=solver).points] == [2, 1]
+    found = points(model, clip=([0, 0, 0], [1, 5, 5]), solver=solver)
+    assert found.proven
+    assert found.points[0].offset == pytest.approx([1, 2, 0], abs=1e-4)
+    assert {point.rival for point in found.points} == {1}
+    nothing = points(model, clip=(0, 1), solver=solver)
+    assert (nothing.points, nothing.proven) == ((), True)
+    assert nothing.radius >= 3**0.5
+
+
+def test_clipped_mnist_points_are_images_that_fail(capsys):
+    assert main(["points", "--index", "2", "--count", "2", "--clip", "0,1", "--json"]) == 0
+    found, model, x = json.loads(capsys.readouterr().out), nnrare.load_model(), nnrare.load_data().input(2).flatten()
+    images = x + torch.tensor([point["offset"] for point in found["points"]])
+    assert found["proven"]
+    assert -1e-7 <= images.min() <= images.max() <= 1 + 1e-7
+    scores = model(images).detach()
+    assert (scores[[0, 1], [point["class"] for point in found["points"]]] - scores[:, 1]).min() >= -1e-4
+    assert found["points"][0]["distance"] > 1.05 * nnrare.dominating_points(model, x, count=1).points[0].distance
+
+
 @pytest.mark.parametrize(("name", "index"), [("mlp_20x20", 0), ("mlp_20x20", 1), ("mlp_20x20", 3), ("mlp_100", 2)])
 def test_mnist_points_are_distinct_respect_the_cuts_and_fail_in_the_model(name, index):
     model, x = nnrare.load_model(MODELS / f"{name}.safetensors"), nnrare.load_data().input(index)

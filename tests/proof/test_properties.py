@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 import nnrare
 from nnrare.networks.dense import DenseNetwork
 from nnrare.proof.bounds import ball_bounds, never_fails
+from nnrare.proof.box import Box
 from nnrare.proof.exact import ExactSearch
 from nnrare.proof.narrowing import Narrowing
 from nnrare.proof.program import MixedIntegerProgram
@@ -115,8 +116,26 @@ def test_narrowing_keeps_every_failure_in_its_ball(network, radius):
     assert (v @ np.vstack([relaxation.signs, relaxation.margins[branch]]).T >= -1e-9).all()
 
 
-def first_points(solver, network, count, radius=1.5):
-    search = solver(network, relax(network, radius)[0], [], forever)
+def random_box(seed, dim):
+    """Some sides pass through 0, as for dark pixels, and some are far or missing."""
+    rng = np.random.default_rng(seed)
+    return Box(-rng.choice([0, 0.3, 1, np.inf], dim), rng.choice([0.5, 1, np.inf], dim))
+
+
+@given(SEEDS, st.integers(1, 30), st.floats(0.1, 10))
+@examples(25)
+def test_a_boxs_reach_is_the_greatest_value_in_the_ball_or_a_little_more(seed, dim, radius):
+    box, slopes = random_box(seed, dim), np.random.default_rng(seed).normal(size=(5, dim))
+    # The greatest value lies on this path.
+    path = np.clip(np.geomspace(1e-3, 1e5, 3000)[:, None, None] * slopes, box.low, box.high)
+    greatest = np.vecdot(path, slopes).max(0, where=np.linalg.norm(path, axis=2) <= radius, initial=0)
+    reach, in_ball = box.reach(slopes, radius), radius * np.linalg.norm(slopes, axis=1)
+    assert (greatest <= reach + 1e-12).all()
+    assert (reach <= greatest + 0.1 * in_ball).all()
+
+
+def first_points(solver, network, count, radius=1.5, box=None):
+    search = solver(network, relax(network, radius, box)[0], [], forever)
     while len(search.points) < count and not search.finished:
         search.step()
     assert len(search.points) >= count or search.proved == radius
@@ -134,10 +153,20 @@ def test_the_tree_and_the_mixed_integer_program_agree(network):
     assert_same_points(first_points(Tree, network, 2), first_points(MixedIntegerProgram, network, 2))
 
 
-@given(networks(10))
+@given(networks(4, 2), SEEDS)
+@examples(8)
+def test_they_agree_inside_a_box(network, seed):
+    box = random_box(seed, network.inputs)
+    by_tree = first_points(Tree, network, 2, 2.0, box)
+    assert_same_points(by_tree, first_points(MixedIntegerProgram, network, 2, 2.0, box))
+    assert all((box.low - 1e-12 <= point.x).all() and (point.x <= box.high + 1e-12).all() for point in by_tree)
+
+
+@given(networks(10), st.none() | SEEDS)
 @examples(25)
-def test_narrowing_changes_no_point(network):
-    assert_same_points(first_points(Tree, network, 5), first_points(NarrowedTree, network, 5))
+def test_narrowing_changes_no_point(network, seed):
+    box = None if seed is None else random_box(seed, network.inputs)
+    assert_same_points(*(first_points(solver, network, 5, box=box) for solver in (Tree, NarrowedTree)))
 
 
 def as_classifier(network):

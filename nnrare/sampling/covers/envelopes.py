@@ -33,9 +33,9 @@ class Envelopes:
 
     def __init__(self, envelopes: list[Envelope], law: Tiltable, stream: Stream) -> None:
         self.log_masses = np.array([envelope.log_mass for envelope in envelopes])
-        network = envelopes[0].conditions
-        self._weight, self._bias = (to_tensor(part[0], stream.device) for part in (network.weights, network.biases))
-        self._branches = [_Branch(envelope, self._weight, self._bias, law, stream) for envelope in envelopes]
+        self._network = network = envelopes[0].conditions
+        weight, bias = (to_tensor(part[0], stream.device) for part in (network.weights, network.biases))
+        self._branches = [_Branch(envelope, weight, bias, law, stream) for envelope in envelopes]
 
     def draw(self, which: Indices) -> tuple[Tensor, Array]:
         used, counts = np.unique(which, return_counts=True)
@@ -43,32 +43,29 @@ class Envelopes:
         return torch.cat(x), np.concatenate(log_factors)
 
     def heights(self, failures: Hits) -> Tensor:
-        z, fails = torch.addmm(self._bias, failures.x.float(), self._weight.T), failures.margins >= 0
-        heights = torch.zeros_like(failures.margins)
-        for branch in fails.any(0).nonzero()[:, 0].tolist():
-            rows = fails[:, branch].nonzero()[:, 0]
-            heights[rows, branch] = self._branches[branch].log_heights(z[rows]).clamp_(max=HIGHEST).exp_()
-        return heights
+        """A trial seeks only its own branch's failures, so a height is 0 where that branch does not fail."""
+        z = to_array(failures.x) @ self._network.weights[0].T + self._network.biases[0]
+        outputs, heights = np.maximum(z, 0), np.zeros((len(z), len(self._branches)))
+        for column, branch in zip(heights.T, self._branches, strict=True):
+            network = branch.envelope.conditions
+            if (fails := (outputs @ network.weights[1].T >= -network.biases[1]).all(1)).any():
+                column[fails] = np.exp(np.minimum(branch.envelope.log_heights(z[fails]), HIGHEST))
+        return to_tensor(heights, failures.x.device)
 
 
 class _Branch:
-    """One envelope's constants are placed on the device when it is first used. Here 2 cosh stands for cosh."""
+    """The trials of one envelope, whose constants are placed on the device when they are first needed."""
 
     def __init__(self, envelope: Envelope, weight: Tensor, bias: Tensor, law: Tiltable, stream: Stream) -> None:
-        self._envelope, self._weight, self._bias, self._law, self._stream = envelope, weight, bias, law, stream
-
-    def log_heights(self, z: Tensor) -> Tensor:
-        curved, slopes, swings, log_scale = self._cosines
-        log_cosines = _log_cosines(z.index_select(1, curved).mul_(swings))
-        return log_cosines.addmv_(z, slopes).add_(self._envelope.constant + log_scale)
+        self.envelope, self._weight, self._bias, self._law, self._stream = envelope, weight, bias, law, stream
 
     def draw(self, count: int) -> tuple[Tensor, Array]:
-        slopes, neurons = self._sides(count), self._envelope.neurons
+        slopes, neurons = self._sides(count), self.envelope.neurons
         if not len(slopes):
             return self._weight[:0], np.empty(0)
         chunks = (slopes @ self._weight).split(math.ceil(_CHUNK / self._weight.shape[1]))
         pairs, log_mgfs = zip(*(self._law.tilted_pairs(tilts, self._stream) for tilts in chunks), strict=True)
-        exact, clean = to_array(slopes), self._envelope.conditions.biases[0]
+        exact, clean = to_array(slopes), self.envelope.conditions.biases[0]
         majorants = neurons.constant + np.vecdot(exact, neurons.means - clean + exact @ neurons.covariance / 2)
         rows, x, log_factors = self._spliced(*torch.cat(pairs, 1))
         return x, to_array(log_factors) + (np.concatenate(log_mgfs) - majorants)[rows.cpu().numpy()]
@@ -79,9 +76,9 @@ class _Branch:
         A trial goes on with the chance that the cosines have of the parabolas' exponential, which makes the sides' law
         what the cosines alone would give.
         """
-        (curved, slopes, swings, log_scale), (means, root, halves), stream = self._cosines, self._normal, self._stream
+        (curved, slopes, swings, means, root, halves), stream = self._cosines, self._stream
         swung = torch.addmm(means, stream.normal(count, len(means)), root)
-        log_chances = _log_cosines(swung).addmv_(swung.square(), halves, alpha=-1).add_(log_scale)
+        log_chances = _log_cosines(swung).addmv_(swung.square(), halves, alpha=-1).add_(self.envelope.log_scale)
         swung = swung[stream.coarse_uniform(count) < log_chances.exp_()]
         sides = swung.mul_(2).sigmoid_().gt_(stream.coarse_uniform(*swung.shape)).sub_(0.5).mul_(2 * swings)
         return slopes.repeat(len(sides), 1).index_add_(1, curved, sides)
@@ -103,27 +100,22 @@ class _Branch:
         return rows, x, (sums[-1, rows] / nearness[chosen, rows] / len(splices)).log_()
 
     @cached_property
-    def _cosines(self) -> tuple[Tensor, Tensor, Tensor, float]:
-        """The curved neurons, all slopes, the swings, and what makes the cosines meet the parabolas' exponential."""
-        envelope, device = self._envelope, self._stream.device
-        touching = envelope.swings * envelope.touches
-        log_scale = float((envelope.curvatures * envelope.touches**2 / 2 - np.logaddexp(touching, -touching)).sum())
-        slopes, swings = to_tensor(envelope.slopes, device), to_tensor(envelope.swings, device)
-        return to_indices(envelope.curved, device), slopes, swings, log_scale
+    def _cosines(self) -> list[Tensor]:
+        """The curved neurons, all slopes and the swings.
 
-    @cached_property
-    def _normal(self) -> list[Tensor]:
-        """The mean and a root of the covariance of each swing times its neuron, and half the parabolas' curvatures."""
-        envelope, curved, swings = self._envelope, self._envelope.curved, self._envelope.swings
+        Then, for each swing times its neuron: the means, a root of the covariance, and half the parabola's curvature.
+        """
+        envelope, device = self.envelope, self._stream.device
+        curved, swings = envelope.curved, envelope.swings
         values, vectors = np.linalg.eigh(swings[:, None] * envelope.covariance[np.ix_(curved, curved)] * swings)
-        root = (vectors * np.sqrt(np.maximum(values, 0))).T
-        parts = swings * envelope.means[curved], root, envelope.curvatures / swings**2 / 2
-        return [to_tensor(part, self._stream.device) for part in parts]
+        root, halves = (vectors * np.sqrt(np.maximum(values, 0))).T, envelope.curvatures / swings**2 / 2
+        parts = envelope.slopes, swings, swings * envelope.means[curved], root, halves
+        return [to_indices(curved, device), *(to_tensor(part, device) for part in parts)]
 
     @cached_property
     def _splicing(self) -> tuple[Tensor, Tensor, list[int], Tensor, Tensor, Tensor]:
         """The splices by block and by element, blocks that each move the margin alike, and the last layer."""
-        envelope, network, device = self._envelope, self._envelope.conditions, self._stream.device
+        envelope, network, device = self.envelope, self.envelope.conditions, self._stream.device
         effects = np.square(envelope.slopes @ network.weights[0] * self._law.spread) + 1e-300
         blocks = np.minimum((effects.cumsum() - effects / 2) / effects.sum() * _BLOCKS, _BLOCKS - 1).astype(int)
         splices, taken = np.insert(_SPLICES, 0, 1, 1), np.array(_SPLICES, bool)[:, blocks]

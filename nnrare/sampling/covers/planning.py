@@ -19,7 +19,8 @@ from nnrare.sampling.covers.envelopes import Envelopes
 from nnrare.sampling.covers.strata import Conditionals, Strata, Tilts
 from nnrare.sampling.covers.weighing import Allotment
 from nnrare.stats.betting import Forecast
-from nnrare.stats.weights import log_sum
+from nnrare.stats.binomial import hits_needed
+from nnrare.stats.weights import log_sum, safe_log
 
 #: No use of a model is repeated often enough for a probability under this to matter.
 NEGLIGIBLE = 1e-20
@@ -43,6 +44,8 @@ _MOST_SWITCHING = 24
 _WIDENINGS = np.array([0.0, 0.7, 1.5, 2.5])
 # A pilot takes at most this share of the draws that could be afforded.
 _PILOT_SHARE = 0.25
+# An atom of the law may lie on a half-space's edge, where the model's rounding decides. So it is this much nearer.
+_FLOAT32_ROOM = 1e-5
 _LOG_UNDERFLOW = math.log(1e-300)
 
 
@@ -57,7 +60,13 @@ class CoverPlan:
 
     @property
     def log_mass(self) -> float:
-        return 0.0 if self.allotment is None else self.allotment.log_mass
+        return math.inf if self.allotment is None else self.allotment.log_mass
+
+    def beats_crude(self, run: Run) -> bool:
+        """Whether its trials are worth more than plain draws, as they may be even if its mass is over 1."""
+        if self.log_mass < 0 or not self.forecast.mean:
+            return self.log_mass < 0
+        return self.log_mass + safe_log(self.forecast.mean * self.trials / hits_needed(run.rtol, run.confidence)) < 0
 
 
 @dataclass(frozen=True)
@@ -85,10 +94,9 @@ class Planner:
             first = self._by_tree(_NEAREST_WORK) if problem.search.switching <= _MOST_SWITCHING else CoverPlan()
             if first.trials * work(problem) <= _NEAREST_WORK:
                 return first
-            best = _better(first, self._by_envelopes())
-            return (
-                best if best.trials * work(problem) <= self.most_work else _better(best, self._by_tree(self.most_work))
-            )
+            if (best := _better(first, self._by_envelopes())).trials * work(problem) <= self.most_work:
+                return best
+            return _better(best, self._by_tree(self.most_work))
 
     @property
     def _log_negligible(self) -> float:
@@ -112,24 +120,24 @@ class Planner:
             other_work += 0 if proves_nearest else _CHERNOFF_WORK * spaces * problem.dim
             spent, nearest = other_work + cover.work, nearest or cover.nearest
             run.report("proving", int(100 * min(spent / most_work, 1)), 100)
-            allotment, log_escaping = self._allotted(cover)
+            allotment, log_escaping = self.allotted(cover)
             last = run.exhausted or spent + cover.work > most_work
-            if self.optional and spent > _FAIR_TRIAL_WORK and self._is_hopeless(allotment, spent, nearest):
+            if self._is_hopeless(min(allotment.log_mass, best.log_mass), spent, nearest):
                 return CoverPlan(nearest=nearest)
-            if last or nearest or cover.finished or spent > _NEAREST_WORK * proves_nearest or self._clears(allotment):
+            awaits_nearest = proves_nearest and not nearest
+            if last or not awaits_nearest or cover.finished or spent > _NEAREST_WORK or self._clears(allotment):
                 affordable = max(_SAMPLING_WORK, _SAMPLING_OVER_SEARCH * spent)
                 best = _better(best, self._piloted(allotment, affordable))
                 if last or spent > _FAIR_TRIAL_WORK or (cover.finished and best.log_mass < _LOG_UNDERFLOW):
                     best = self._settled(best, affordable)
                 if last or best.trials * work(problem) <= affordable:
                     return replace(best, nearest=nearest)
-            is_explored = nearest or not proves_nearest
-            if cover.finished or (is_explored and log_escaping > allotment.log_mass - math.log(2)):
+            if cover.finished or (not awaits_nearest and log_escaping > allotment.log_mass - math.log(2)):
                 ball, copy, other_work = ball + 1, 0, spent
             else:
                 copy += 1
 
-    def _allotted(self, cover: Cover) -> tuple[Allotment, float]:
+    def allotted(self, cover: Cover) -> tuple[Allotment, float]:
         """The cover with the gradient search's half-spaces, and the log mass of its escapes."""
         parts = self._guides, cover.escapes, cover.leaves
         strata, kept = self._strata(HalfSpaces.join(*parts))
@@ -150,7 +158,7 @@ class Planner:
         problem, distances = self.problem, spaces.distances / self.problem.sigma
         if problem.law is STANDARD_NORMAL:
             return Conditionals(HalfSpaces(spaces.normals, distances), self.run.stream), np.ones(len(distances), bool)
-        normals, distances = problem.on_draws(spaces.normals), np.clip(distances, 0, 1e6)
+        normals, distances = problem.on_draws(spaces.normals), np.clip(distances * (1 - _FLOAT32_ROOM), 0, 1e6)
         functions, reached = exponentials(problem.law, normals, distances + normals @ problem.moments[0], distances)
         return Tilts(functions, problem.law, self.run.stream), reached
 
@@ -158,9 +166,8 @@ class Planner:
         if not len(allotment):
             return CoverPlan(allotment, trials=0)
         run, clears = self.run, self._clears(allotment)
-        allotment, forecast = allotment.piloted(
-            _PILOT_SHARE * (_SAMPLING_WORK if clears else affordable) / work(self.problem)
-        )
+        most = _PILOT_SHARE * (_SAMPLING_WORK if clears else affordable) / work(self.problem)
+        allotment, forecast = allotment.piloted(most)
         return CoverPlan(allotment, forecast, 0 if clears else forecast.values_needed(run.rtol, run.confidence))
 
     def _settled(self, plan: CoverPlan, affordable: float) -> CoverPlan:
@@ -172,15 +179,17 @@ class Planner:
         limit = self.run.settings.limit
         return not len(allotment) or (limit is not None and allotment.log_mass < math.log(limit))
 
-    def _is_hopeless(self, allotment: Allotment, spent: float, nearest: Point | None) -> bool:
+    def _is_hopeless(self, log_mass: float, spent: float, nearest: Point | None) -> bool:
         problem, run = self.problem, self.run
+        if not self.optional or spent < _FAIR_TRIAL_WORK:
+            return False
         distance = nearest.distance if nearest else problem.search.first_radius
-        cheapest = Forecast(1e-6, 0.0, 1.0).values_needed(run.rtol, run.confidence) * 1e-6
-        log_needed = float(log_ndtr(-distance / problem.sigma)) + math.log(
-            _LUCK * self.most_work / work(problem) / cheapest
-        )
+        # A run takes at least this many trials for each time that the cover's mass holds the probability.
+        trials = -math.log((1 - run.confidence) / 2) / (2 * run.rtol)
+        log_luck = math.log(_LUCK * self.most_work / work(problem) / trials)
+        log_needed = float(log_ndtr(-distance / problem.sigma)) + log_luck
         log_enough = max(log_needed, self._log_negligible, math.log(run.settings.limit or 1e-300))
-        return allotment.log_mass - _SHRINKING * math.log(self.most_work / spent) > log_enough
+        return log_mass - _SHRINKING * math.log(self.most_work / spent) > log_enough
 
 
 def _better(first: CoverPlan, second: CoverPlan) -> CoverPlan:

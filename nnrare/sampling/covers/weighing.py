@@ -158,10 +158,11 @@ def weigh(method: str, allotment: Allotment, forecast: Forecast, run: Run) -> Es
         if weights.hits >= _PILOT_HITS or (weights.hits and not forecast.mean):
             forecast = Forecast(mean, min(weights.relative_variance * mean, allotment.top) * mean, allotment.top)
         run.report(method, weights.count, planned)
+    log_mean, log_low, log_high = (min(allotment.log_mass + safe_log(share), 0) for share in (mean, low, high))
     estimate = Estimate(
         method=method,
-        log_probability=allotment.log_mass + safe_log(mean),
-        log_interval=(allotment.log_mass + safe_log(low), allotment.log_mass + safe_log(high)),
+        log_probability=log_mean,
+        log_interval=(log_low, log_high),
         status="guaranteed",
         samples=weights.count,
         hits=weights.hits,

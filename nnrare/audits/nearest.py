@@ -13,14 +13,13 @@ from torch.nn.functional import normalize
 
 from nnrare.audits.problems import AdditiveProblem
 from nnrare.core import GRADIENT_COST, Estimate, Problem, Run, work
+from nnrare.search.local import schedule
 from nnrare.support.arrays import Array, to_array, to_tensor, widest
 
 #: The most of the evaluations and of the time that is kept from the method for this search.
 SEARCH_SHARE = 0.03
 
 _STEPS = 24
-# The turn of the first and the last step, and how far past the boundary each aims, so as to land on its failing side.
-_FIRST_STEP, _LAST_STEP = (1.0, 0.03), (0.05, 0.001)
 # As many branches are followed as this many multiply-adds buy, the most promising first.
 _WORK, _MOST_BRANCHES = 2e10, 24
 # The last move is straight towards the input. Each round tries up to this many places, which gives 12 bits in all.
@@ -113,7 +112,7 @@ class NearestSearch:
         points = best = torch.zeros(len(branches), problem.dim, device=run.device, dtype=dtype)
         best_sizes = torch.full_like(points[:, :1], math.inf)
         longest_first = max(float(np.linalg.norm(pipeline.exact_x)) / 4, 1.0)
-        for turn, overshoot in np.geomspace(_FIRST_STEP, _LAST_STEP, self._plan.steps).tolist():
+        for turn, overshoot in schedule(self._plan.steps):
             if run.out_of_time:
                 break
             margins, gradients = run.gradients(problem, points.float(), lambda _, rows: branches[rows])

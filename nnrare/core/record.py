@@ -57,18 +57,16 @@ class Record:
                 self._count()
         # Counting branches in NumPy takes a fraction of the time that counting rows in torch does.
         elif self._failing.is_due(int(np.count_nonzero(margins.numpy() >= 0))):
-            sample, failing = _failures_first(view, x, margins)
-            self._keep(sample, int(failing))
+            failing = np.flatnonzero(margins.numpy() >= 0) // margins.shape[1]
+            rows = torch.from_numpy(failing[np.diff(failing, prepend=-1) > 0][: _most_kept(x)])
+            self._failures.append(Scored(view, x.detach().index_select(0, rows), margins.index_select(0, rows)))
 
     def _count(self) -> None:
         uncounted, self._uncounted = self._uncounted, []
         counts = torch.stack([failing for _, failing in uncounted]).tolist() if uncounted else []
         for (sample, _), failing in zip(uncounted, counts, strict=True):
             if self._failing.is_due(failing):
-                self._keep(sample, failing)
-
-    def _keep(self, sample: Scored, failing: int) -> None:
-        self._failures.append(Scored(sample.view, sample.x[:failing], sample.margins[:failing]))
+                self._failures.append(Scored(sample.view, sample.x[:failing], sample.margins[:failing]))
 
 
 class _Growth:
@@ -82,8 +80,12 @@ class _Growth:
         return due
 
 
+def _most_kept(x: Tensor) -> int:
+    return min(max(_VALUES // x.shape[1], 1), _FAILURES)
+
+
 def _failures_first(view: "Problem", x: Tensor, margins: Tensor) -> tuple[Scored, Tensor]:
     """A fixed number of rows that starts with any failures, and how many the whole batch has."""
     fails = (margins.amax(1) >= 0).float()
-    rows = fails.argsort(descending=True, stable=True)[: min(max(_VALUES // x.shape[1], 1), _FAILURES)]
+    rows = fails.argsort(descending=True, stable=True)[: _most_kept(x)]
     return Scored(view, x.detach()[rows], margins[rows]), fails.count_nonzero()

@@ -204,9 +204,10 @@ class ExactSearch:
         del self._clock.seconds_left  # it refers to the run, which must not live as long as this search
         return copies[copy]
 
-    def first_cover_work(self) -> float:
-        """What the first cover will cost, without solving anything."""
-        return _FIRST_COPY * node_work(self.network.inputs + self.switching)
+    def affords(self, covers: int, work: float) -> bool:
+        """Whether this work buys so many first covers. If it would with every neuron switching, no bound is needed."""
+        most, dim = work / covers / _FIRST_COPY, self.network.inputs
+        return node_work(dim + sum(map(len, self.network.biases))) <= most or node_work(dim + self.switching) <= most
 
     @property
     def _farthest(self) -> float:

@@ -175,13 +175,15 @@ class NodeSolver:
         self._rows, self._lengths = np.vstack([self._rows, rows]), np.concatenate([self._lengths, lengths])
         self._unit_rows = np.vstack([self._unit_rows, whitened / lengths[:, None]])
         self._floors = np.concatenate([self._floors, -(rows @ np.append(self._objective.origin, 1)) / lengths])
+        # Each branch is free of the others' margins.
+        outputs = len(self.relaxation.margins)
+        self._branch_floors = np.tile(self._floors, (outputs, 1))
+        self._branch_floors[:, self._chord.stop : self._chord.stop + outputs][~np.eye(outputs, dtype=bool)] = -NO_BOUND
         self._model = self._elastic_model = None
 
     def _limits(self, states: np.ndarray, branches: np.ndarray) -> tuple[Array, Array]:
         """Each node's lower and upper limits on the unit rows."""
-        floors = np.tile(self._floors, (len(states), 1))
-        outputs = len(self.relaxation.margins)
-        floors[:, self._chord.stop : self._chord.stop + outputs][np.arange(outputs) != branches[:, None]] = -NO_BOUND
+        floors = self._branch_floors[branches]
         ceilings = np.full(floors.shape, NO_BOUND)
         np.copyto(ceilings[:, self._zero], floors[:, self._zero], where=states == OFF)
         np.copyto(ceilings[:, self._above], floors[:, self._above], where=states == ON)

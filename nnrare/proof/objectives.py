@@ -42,14 +42,14 @@ class RidgedSquare:
 
     def unwhiten(self, p: Array) -> Array:
         size = self.relaxation.size
-        return np.hstack([p[:, size:], p[:, :size] * RIDGE**-0.5])
+        return np.concatenate([p[:, size:], p[:, :size] * RIDGE**-0.5], 1)
 
     def certify(self, slopes: Array, levels: Array) -> tuple[Array, Array]:
         """The distances, and the unit normals of half-spaces in x that lie at them."""
         size = self.relaxation.size
         # Each y lies between 0 and its upper bound.
         levels = levels - np.maximum(slopes[:, :size], 0) @ self.relaxation.high * RIDGE**0.5
-        lengths = np.maximum(np.linalg.norm(slopes[:, size:], axis=1), _SHORTEST)
+        lengths = np.maximum(np.sqrt(np.vecdot(slopes[:, size:], slopes[:, size:])), _SHORTEST)
         # Slopes that are all 0, as for a node that there was no time to solve, name no half-space.
         distances = np.where((levels > 0) | (lengths > _SHORTEST), levels / lengths, -np.inf)
         return distances, slopes[:, size:] / lengths[:, None]

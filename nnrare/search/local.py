@@ -7,6 +7,7 @@ settles on a kink of a piecewise-linear boundary instead of hopping between its 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -70,6 +71,12 @@ class LimitState:
         return cls(problem.dim, margins, gradients, most, lambda: run.exhausted)
 
 
+@cache
+def schedule(steps: int) -> list[tuple[float, float]]:
+    """Each step's turn and overshoot."""
+    return list(map(tuple, np.geomspace(_FIRST_STEP, _LAST_STEP, steps).tolist()))
+
+
 def local_points(
     limit_state: LimitState,
     *,
@@ -88,7 +95,7 @@ def local_points(
         points, branches = starts, limit_state.margins(starts).argmax(1)
     rows, best = np.arange(len(branches)), np.zeros_like(points)
     best_sizes = np.full(len(branches), math.inf)
-    for turn, overshoot in np.geomspace(_FIRST_STEP, _LAST_STEP, limit_state.steps):
+    for turn, overshoot in schedule(limit_state.steps):
         if limit_state.stopped():
             break
         margins, gradients = limit_state.gradients(points, branches)
@@ -101,9 +108,9 @@ def local_points(
         wanted = (sizes - np.divide(margins, slopes, out=-np.sign(margins) * sizes, where=slopes > 1e-30)) * (
             1 + overshoot
         )
-        lengths = np.where(sizes > 0, np.clip(wanted, sizes / 2, 2 * sizes), np.minimum(wanted, first_step))
+        lengths = np.where(sizes > 0, wanted.clip(sizes / 2, 2 * sizes), np.minimum(wanted, first_step))
         directions = _unit(_unit(points) + turn * _unit(gradients))
-        points = np.clip(lengths[:, None] * directions, low, high)
+        points = (lengths[:, None] * directions).clip(low, high)
     found = np.isfinite(best_sizes)
     return pull_in(limit_state, best[found], branches[found])
 

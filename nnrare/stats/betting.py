@@ -7,6 +7,7 @@ so the means at which it has are ruled out. One gambler bets on high values and 
 """
 
 import math
+from bisect import bisect_left
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +17,7 @@ from nnrare.support.arrays import Array
 # No single value costs a gambler more than this share of the wealth.
 _MOST_LOSS = 0.9
 # The sample sizes that are considered, each 5% over the last.
-_SIZES = np.geomspace(1, 1e18, 850)
+_SIZES = np.geomspace(1, 1e18, 850).tolist()
 
 
 @dataclass(frozen=True)
@@ -27,19 +28,25 @@ class Forecast:
     variance: float
     top: float
 
-    def stakes(self, count: Array | float, confidence: float) -> tuple[Array, Array]:
+    def stakes(self, count: float, confidence: float) -> tuple[float, float]:
         """The stakes on high and on low values that make the narrowest interval from this many."""
-        best = np.sqrt(2 * _log_odds(confidence) / count / max(self.variance, 1e-300))
-        rising = np.minimum(best, _MOST_LOSS / self.mean if self.mean else 0.0)
-        return rising, np.minimum(best, _MOST_LOSS / max(self.top - self.mean, 1e-3 * self.top))
+        best = math.sqrt(2 * _log_odds(confidence) / count / max(self.variance, 1e-300))
+        rising = min(best, _MOST_LOSS / self.mean if self.mean else 0.0)
+        return rising, min(best, _MOST_LOSS / max(self.top - self.mean, 1e-3 * self.top))
 
     def values_needed(self, rtol: float, confidence: float) -> float:
         """About how many give this relative half-width."""
         if not self.mean:
             return math.inf
-        stakes = self.stakes(_SIZES, confidence)
-        widths = sum(_log_odds(confidence) / (_SIZES * stake) + stake * self.variance / 2 for stake in stakes)
-        return float(_SIZES.min(initial=math.inf, where=widths <= 2 * rtol * self.mean))
+
+        def is_enough(count: float) -> bool:
+            stakes, log_odds = self.stakes(count, confidence), _log_odds(confidence)
+            return (
+                sum(log_odds / (count * stake) + stake * self.variance / 2 for stake in stakes) <= 2 * rtol * self.mean
+            )
+
+        place = bisect_left(_SIZES, True, key=is_enough)
+        return _SIZES[place] if place < len(_SIZES) else math.inf
 
 
 class Bets:
@@ -59,7 +66,7 @@ class Bets:
         for gambler, stake in zip(
             (self._rising, self._falling), forecast.stakes(planned, self._confidence), strict=True
         ):
-            gambler.add(positives, count, forecast.mean, float(stake))
+            gambler.add(positives, count, forecast.mean, stake)
 
     def interval(self, top: float) -> tuple[float, float]:
         """The means up to `top` that are not ruled out. No forecast may have had a lower top."""

@@ -128,8 +128,6 @@ def _is_starved(problem: Problem, run: Run) -> bool:
 def _with_proof(problem: Problem, run: Run) -> Estimate | None:
     if not run.settings.proof or not isinstance(problem, ReluProblem):
         return None
-    if tuning.FEWEST_COVERS * problem.search.first_cover_work() > tuning.PROOF_WORK:
-        return None
     optional = run.remaining >= tuning.FEWEST_EVALUATIONS
     plan = Planner(problem, run, tuning.PROOF_WORK, optional).plan()
     affordable = min(tuning.PROOF_WORK / work(problem), run.remaining / 2)

@@ -13,14 +13,14 @@ OVERRUN = 6
 
 #: This many plain hits fix a probability well enough to choose a method by.
 PLAIN_HITS = 10
-#: With the nearest failure this many sigmas away, plain draws would see nothing, so the proof goes first.
-FAR = 4.5
+#: With the nearest failure this many sigmas away, crude sampling cannot be quick, so the proof goes first.
+FAR = 3.7
 #: Crude sampling is exact, so it is preferred up to this many evaluations, or this work over rtol.
 CRUDE_DRAWS, CRUDE_WORK = 2e5, 5e8
 #: Without gradients no other method finishes in fewer evaluations, and crude sampling at least gives a true bound.
 FEWEST_EVALUATIONS = 5000
-#: The exact search may take this work, some seconds, if that buys this many first covers.
-PROOF_WORK, FEWEST_COVERS = 2e11, 8
+#: The exact search may take this work, some seconds.
+PROOF_WORK = 2e11
 
 # Measuring a piece.
 

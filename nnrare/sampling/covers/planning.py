@@ -35,9 +35,9 @@ _NEAREST_WORK = 2e9
 _SETUP_WORK, _CHERNOFF_WORK = 1e7, 4e3
 # After this much work a search is judged, hopefully: as if the probability were this many times the nearest failure's
 # own, and the cover's mass fell as this power of the work. Powers of 1 to 2 are usual.
-_FAIR_TRIAL_WORK = 5e9
-_LUCK = 100
-_SHRINKING = 3
+_FAIR_TRIAL_WORK, _LUCK, _SHRINKING = 5e9, 100, 3
+# A tree is not begun unless the work buys this many first covers.
+_FEWEST_COVERS = 8
 # With more switching neurons than this, a tree is seldom as quick as envelopes.
 _MOST_SWITCHING = 24
 # The logarithms of the factors by which a guide's mass is widened.
@@ -114,18 +114,23 @@ class Planner:
         problem, run, search = self.problem, self.run, self.problem.search
         ball, copy, other_work, nearest, best = 0, 0, _SETUP_WORK, None, CoverPlan()
         proves_nearest = problem.law is STANDARD_NORMAL
+        if not search.affords(_FEWEST_COVERS, self.most_work):
+            return best
         while True:
             cover = search.cover(ball, copy, lambda: run.seconds_left)
             spaces = len(cover.leaves.distances) + len(cover.escapes.distances)
             other_work += 0 if proves_nearest else _CHERNOFF_WORK * spaces * problem.dim
             spent, nearest = other_work + cover.work, nearest or cover.nearest
             run.report("proving", int(100 * min(spent / most_work, 1)), 100)
+            last, awaits_nearest = run.exhausted or spent + cover.work > most_work, proves_nearest and not nearest
+            is_early = awaits_nearest and spent < _NEAREST_WORK and not (last or cover.finished)
+            if is_early and run.settings.limit is None:
+                copy += 1
+                continue
             allotment, log_escaping = self.allotted(cover)
-            last = run.exhausted or spent + cover.work > most_work
             if self._is_hopeless(min(allotment.log_mass, best.log_mass), spent, nearest):
                 return CoverPlan(nearest=nearest)
-            awaits_nearest = proves_nearest and not nearest
-            if last or not awaits_nearest or cover.finished or spent > _NEAREST_WORK or self._clears(allotment):
+            if not is_early or self._clears(allotment):
                 affordable = max(_SAMPLING_WORK, _SAMPLING_OVER_SEARCH * spent)
                 best = _better(best, self._piloted(allotment, affordable))
                 if last or spent > _FAIR_TRIAL_WORK or (cover.finished and best.log_mass < _LOG_UNDERFLOW):

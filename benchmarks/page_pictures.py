@@ -15,7 +15,7 @@ _PAGES = {
         "timm:resnet18.a1_in1k --data photos/ --index all --noise gaussian:0.045 --max-evaluations 3000",
         1075,
     ),
-    "report": ("--index 0:200 --rtol 0.2 --no-proof", 1435),
+    "report": ("--index 0:200 --rtol 0.2", 1435),
 }
 
 

@@ -125,7 +125,7 @@ effort_options = together(
     click.option("--confidence", type=float, default=0.95, show_default=True, metavar="C", help="Of every interval."),
     click.option("--max-seconds", type=float, metavar="S", help="The most time for each result."),
     click.option("--max-evaluations", type=Count(), help="The most model evaluations for each result."),
-    click.option("--no-proof", is_flag=True, help="Skip the exact search, which gives a guarantee but takes longer."),
+    click.option("--no-proof", is_flag=True, help="Do not seek the guaranteed interval of a dense ReLU network."),
     seed_option,
     click.option("--device", default="auto", show_default=True, help="auto, cpu, cuda, cuda:N or mps."),
     click.option("--batch-size", type=Count(), help="The most inputs sent through the model at once."),

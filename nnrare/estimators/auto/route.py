@@ -52,7 +52,7 @@ class Auto:
         if far and (proved := _with_proof(problem, run)):
             return proved
         plain_margins, log_plain = _plain_pilot(problem, run)
-        if plain_margins is None or _is_starved(problem, run):
+        if plain_margins is None:
             return crude_sampling(problem, run)
         # A proof is as exact as crude sampling, so it goes first unless that is very quick.
         is_common = _crude_will_do(problem, run, log_plain)
@@ -61,7 +61,7 @@ class Auto:
         )
         if not (far or is_quick) and (proved := _with_proof(problem, run)):
             return proved
-        if is_common:
+        if is_common or _is_starved(problem, run):
             return crude_sampling(problem, run)
         if cleared := _clear_of_limit(problem, run):
             return cleared
@@ -120,18 +120,19 @@ def _crude_will_do(problem: Problem, run: Run, log_probability: float) -> bool:
 
 
 def _is_starved(problem: Problem, run: Run) -> bool:
-    provable = run.settings.proof and isinstance(problem, ReluProblem)
     can_sweep = problem.differentiable and not (problem.law.heavy_tailed or problem.law.discrete)
-    return not provable and run.remaining < tuning.FEWEST_EVALUATIONS * (tuning.UNCONFIRMED if can_sweep else 1)
+    return run.remaining < tuning.FEWEST_EVALUATIONS * (tuning.UNCONFIRMED if can_sweep else 1)
 
 
 def _with_proof(problem: Problem, run: Run) -> Estimate | None:
     if not run.settings.proof or not isinstance(problem, ReluProblem):
         return None
-    optional = run.remaining >= tuning.FEWEST_EVALUATIONS
-    plan = Planner(problem, run, tuning.PROOF_WORK, optional).plan()
-    affordable = min(tuning.PROOF_WORK / work(problem), run.remaining / 2)
-    if plan.trials <= affordable or run.remaining < tuning.FEWEST_EVALUATIONS:
+    plan = Planner(problem, run, tuning.PROOF_WORK, optional=True).plan()
+    trials = plan.trials
+    # On a budget that no other sign-off fits, an interval as wide as the estimate will do.
+    if run.remaining < tuning.SIGN_OFF_EVALUATIONS:
+        trials = min(trials, plan.forecast.values_needed(tuning.ROUGH_ERROR, run.confidence))
+    if trials <= min(tuning.PROOF_WORK / work(problem), run.remaining) or _is_starved(problem, run):
         return sample_cover(plan, problem, run)
     return None
 

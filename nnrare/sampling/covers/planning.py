@@ -42,7 +42,7 @@ _FEWEST_COVERS = 8
 _MOST_SWITCHING = 24
 # The logarithms of the factors by which a guide's mass is widened.
 _WIDENINGS = np.array([0.0, 0.7, 1.5, 2.5])
-# A pilot takes at most this share of the draws that could be afforded.
+# A pilot takes at most this share of the trials that could be afforded, and all pilots this share of the budget.
 _PILOT_SHARE = 0.25
 # An atom of the law may lie on a half-space's edge, where the model's rounding decides. So it is this much nearer.
 _FLOAT32_ROOM = 1e-5
@@ -87,7 +87,7 @@ class Planner:
         problem = self.problem
         if problem.search.wrong:
             return CoverPlan()
-        with self.run.share(0.5):
+        with self.run.at_most(_PILOT_SHARE * self.run.remaining, self.run.seconds_left / 2):
             if len(problem.conditions.weights) != 2:
                 return self._by_tree(self.most_work)
             # With few switching neurons the tree is as quick, and it also proves the nearest failure.
@@ -122,7 +122,7 @@ class Planner:
             other_work += 0 if proves_nearest else _CHERNOFF_WORK * spaces * problem.dim
             spent, nearest = other_work + cover.work, nearest or cover.nearest
             run.report("proving", int(100 * min(spent / most_work, 1)), 100)
-            last, awaits_nearest = run.exhausted or spent + cover.work > most_work, proves_nearest and not nearest
+            last, awaits_nearest = run.out_of_time or spent + cover.work > most_work, proves_nearest and not nearest
             is_early = awaits_nearest and spent < _NEAREST_WORK and not (last or cover.finished)
             if is_early and run.settings.limit is None:
                 copy += 1
@@ -132,7 +132,10 @@ class Planner:
                 return CoverPlan(nearest=nearest)
             if not is_early or self._clears(allotment):
                 affordable = max(_SAMPLING_WORK, _SAMPLING_OVER_SEARCH * spent)
-                best = _better(best, self._piloted(allotment, affordable))
+                is_loose = not (
+                    last or cover.finished or self._clears(allotment)
+                ) and allotment.log_mass > self._log_usable(affordable, nearest)
+                best = _better(best, CoverPlan(allotment) if is_loose else self._piloted(allotment, affordable))
                 if last or spent > _FAIR_TRIAL_WORK or (cover.finished and best.log_mass < _LOG_UNDERFLOW):
                     best = self._settled(best, affordable)
                 if last or best.trials * work(problem) <= affordable:
@@ -172,7 +175,8 @@ class Planner:
             return CoverPlan(allotment, trials=0)
         run, clears = self.run, self._clears(allotment)
         most = _PILOT_SHARE * (_SAMPLING_WORK if clears else affordable) / work(self.problem)
-        allotment, forecast = allotment.piloted(most)
+        with run.at_most(run.remaining / 2):
+            allotment, forecast = allotment.piloted(most)
         return CoverPlan(allotment, forecast, 0 if clears else forecast.values_needed(run.rtol, run.confidence))
 
     def _settled(self, plan: CoverPlan, affordable: float) -> CoverPlan:
@@ -185,16 +189,19 @@ class Planner:
         return not len(allotment) or (limit is not None and allotment.log_mass < math.log(limit))
 
     def _is_hopeless(self, log_mass: float, spent: float, nearest: Point | None) -> bool:
-        problem, run = self.problem, self.run
         if not self.optional or spent < _FAIR_TRIAL_WORK:
             return False
+        log_limit = math.log(self.run.settings.limit or 1e-300)
+        log_enough = max(self._log_usable(self.most_work, nearest), self._log_negligible, log_limit)
+        return log_mass - _SHRINKING * math.log(self.most_work / spent) > log_enough
+
+    def _log_usable(self, sampling_work: float, nearest: Point | None) -> float:
+        """The greatest mass of a cover that, with luck, this much work could sample."""
+        problem, run = self.problem, self.run
         distance = nearest.distance if nearest else problem.search.first_radius
         # A run takes at least this many trials for each time that the cover's mass holds the probability.
         trials = -math.log((1 - run.confidence) / 2) / (2 * run.rtol)
-        log_luck = math.log(_LUCK * self.most_work / work(problem) / trials)
-        log_needed = float(log_ndtr(-distance / problem.sigma)) + log_luck
-        log_enough = max(log_needed, self._log_negligible, math.log(run.settings.limit or 1e-300))
-        return log_mass - _SHRINKING * math.log(self.most_work / spent) > log_enough
+        return float(log_ndtr(-distance / problem.sigma)) + math.log(_LUCK * sampling_work / work(problem) / trials)
 
 
 def _better(first: CoverPlan, second: CoverPlan) -> CoverPlan:

@@ -50,7 +50,7 @@ def require_proof(method: str, run: Run) -> None:
 
 def sample_cover(plan: CoverPlan, problem: ReluProblem, run: Run) -> Estimate:
     allotment = plan.allotment
-    if allotment is None or not plan.beats_crude(run):
+    if allotment is None or (allotment.log_mass >= 0 and plan.trials == math.inf):
         estimate = replace(crude_sampling(problem, run), method=HalfSpace.name)
     elif not len(allotment):
         return impossible(HalfSpace.name)

@@ -45,8 +45,8 @@ def results(capfd, *words):
 
 
 def assert_holds(result, truth):
-    low, high = result["interval"]
-    assert result["probability"] == pytest.approx(truth, abs=0.9 * (high - low), rel=0)
+    low, high = (1.8 * (end - result["probability"]) for end in result["interval"])
+    assert low <= truth - result["probability"] <= high
 
 
 def test_every_output_speaks_of_the_event_and_the_columns(capfd):

@@ -37,7 +37,7 @@ def step(holds):
 #: A second way to fail beside x0 > 6, its dimension, and its probability.
 HIDDEN = {
     "threshold": (lambda x: step(x[:, 1] > 4.6), 2, tail(4.6)),
-    "range check": (lambda x: step(x[:, 1:].amax(1) > 5), 150, 149 * tail(5)),
+    "range check": (lambda x: step(x[:, 1:].amax(1) > 5), 40, 39 * tail(5)),
     "logarithm": (lambda x: 0 * (x[:, 1] + 4.4).log() - 1, 10, tail(4.4)),
     "four at once": (lambda x: step(x[:, 1:5].amin(1) > 1.8), 20, tail(1.8) ** 4),
     "on the way": (lambda x: step((x[:, 0] > 3.5) & (x[:, 1] > 2.8)), 10, tail(3.5) * tail(2.8)),

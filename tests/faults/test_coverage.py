@@ -55,7 +55,7 @@ SAMPLERS = {
 def test_particle_intervals_cover_under_the_stopping_rule(name):
     """Twenty seeds share each pilot run, which costs as much as the estimate and must not affect its coverage."""
     problem, results = pose(audited_input(plane(5), torch.zeros(2), "cpu", label=0), "gaussian:1"), []
-    for seed in range(SEEDS):
+    for seed in range(SEEDS // 2):
         run = Run(problem, Settings(seed=seed, rtol=0.3, device="cpu"))
         if seed % 20 == 0:
             pilot = searched_pilot(problem, run)

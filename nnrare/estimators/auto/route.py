@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from nnrare.core import Estimate, Problem, Run, work
+from nnrare.core.settings import DEFAULT_RTOL
 from nnrare.estimators import parse_method
 from nnrare.estimators.auto import tuning
 from nnrare.estimators.auto.cuts import Approach, Rest
@@ -128,10 +129,9 @@ def _with_proof(problem: Problem, run: Run) -> Estimate | None:
     if not run.settings.proof or not isinstance(problem, ReluProblem):
         return None
     plan = Planner(problem, run, tuning.PROOF_WORK, optional=True).plan()
-    trials = plan.trials
-    # On a budget that no other sign-off fits, an interval as wide as the estimate will do.
-    if run.remaining < tuning.SIGN_OFF_EVALUATIONS:
-        trials = min(trials, plan.forecast.values_needed(tuning.ROUGH_ERROR, run.confidence))
+    # A tight `rtol` is dear by any method. On a budget that no other sign-off fits, even a wide interval will do.
+    rtol = max(run.rtol, DEFAULT_RTOL) if run.remaining >= tuning.SIGN_OFF_EVALUATIONS else tuning.ROUGH_ERROR
+    trials = min(plan.trials, plan.forecast.values_needed(rtol, run.confidence))
     if trials <= min(tuning.PROOF_WORK / work(problem), run.remaining) or _is_starved(problem, run):
         return sample_cover(plan, problem, run)
     return None

@@ -17,10 +17,11 @@ from nnrare.proof.problem import ReluProblem
 from nnrare.proof.relaxation import HalfSpaces
 from nnrare.sampling.covers.envelopes import Envelopes
 from nnrare.sampling.covers.strata import Conditionals, Strata, Tilts
-from nnrare.sampling.covers.weighing import Allotment
+from nnrare.sampling.covers.weighing import PILOT_HITS, PILOT_TRIALS, Allotment
+from nnrare.sampling.intervals.counting import failures_among
 from nnrare.stats.betting import Forecast
 from nnrare.stats.binomial import hits_needed
-from nnrare.stats.weights import log_sum, safe_log
+from nnrare.stats.weights import log_sum
 
 #: No use of a model is repeated often enough for a probability under this to matter.
 NEGLIGIBLE = 1e-20
@@ -38,8 +39,12 @@ _SETUP_WORK, _CHERNOFF_WORK = 1e7, 4e3
 _FAIR_TRIAL_WORK, _LUCK, _SHRINKING = 5e9, 100, 3
 # A tree is not begun unless the work buys this many first covers.
 _FEWEST_COVERS = 8
+# No larger ball is tried once one has lowered the log mass by less than this.
+_LEAST_GAIN = 0.02
 # With more switching neurons than this, a tree is seldom as quick as envelopes.
 _MOST_SWITCHING = 24
+# Plain draws are better than a cover of more mass than this.
+_MOST_MASS = 4
 # The logarithms of the factors by which a guide's mass is widened.
 _WIDENINGS = np.array([0.0, 0.7, 1.5, 2.5])
 # A pilot takes at most this share of the trials that could be afforded, and all pilots this share of the budget.
@@ -61,12 +66,6 @@ class CoverPlan:
     @property
     def log_mass(self) -> float:
         return math.inf if self.allotment is None else self.allotment.log_mass
-
-    def beats_crude(self, run: Run) -> bool:
-        """Whether its trials are worth more than plain draws, as they may be even if its mass is over 1."""
-        if self.log_mass < 0 or not self.forecast.mean:
-            return self.log_mass < 0
-        return self.log_mass + safe_log(self.forecast.mean * self.trials / hits_needed(run.rtol, run.confidence)) < 0
 
 
 @dataclass(frozen=True)
@@ -111,39 +110,36 @@ class Planner:
         return self._settled(self._piloted(allotment, _FAIR_TRIAL_WORK), _FAIR_TRIAL_WORK)
 
     def _by_tree(self, most_work: float) -> CoverPlan:
+        """Double the tree's nodes until its cover will do. Start afresh in a larger ball when the escapes weigh most."""
         problem, run, search = self.problem, self.run, self.problem.search
         ball, copy, other_work, nearest, best = 0, 0, _SETUP_WORK, None, CoverPlan()
-        proves_nearest = problem.law is STANDARD_NORMAL
-        if not search.affords(_FEWEST_COVERS, self.most_work):
-            return best
-        while True:
-            cover = search.cover(ball, copy, lambda: run.seconds_left)
+        is_gaussian, log_finished = problem.law is STANDARD_NORMAL, math.inf
+        while search.affords(_FEWEST_COVERS, self.most_work):
+            cover, copy = search.cover(ball, copy, lambda: run.seconds_left), copy + 1
             spaces = len(cover.leaves.distances) + len(cover.escapes.distances)
-            other_work += 0 if proves_nearest else _CHERNOFF_WORK * spaces * problem.dim
+            other_work += 0 if is_gaussian else _CHERNOFF_WORK * spaces * problem.dim
             spent, nearest = other_work + cover.work, nearest or cover.nearest
             run.report("proving", int(100 * min(spent / most_work, 1)), 100)
-            last, awaits_nearest = run.out_of_time or spent + cover.work > most_work, proves_nearest and not nearest
+            last, awaits_nearest = run.out_of_time or spent + cover.work > most_work, is_gaussian and not nearest
             is_early = awaits_nearest and spent < _NEAREST_WORK and not (last or cover.finished)
             if is_early and run.settings.limit is None:
-                copy += 1
                 continue
             allotment, log_escaping = self.allotted(cover)
             if self._is_hopeless(min(allotment.log_mass, best.log_mass), spent, nearest):
                 return CoverPlan(nearest=nearest)
-            if not is_early or self._clears(allotment):
-                affordable = max(_SAMPLING_WORK, _SAMPLING_OVER_SEARCH * spent)
-                is_loose = not (
-                    last or cover.finished or self._clears(allotment)
-                ) and allotment.log_mass > self._log_usable(affordable, nearest)
-                best = _better(best, CoverPlan(allotment) if is_loose else self._piloted(allotment, affordable))
-                if last or spent > _FAIR_TRIAL_WORK or (cover.finished and best.log_mass < _LOG_UNDERFLOW):
-                    best = self._settled(best, affordable)
-                if last or best.trials * work(problem) <= affordable:
-                    return replace(best, nearest=nearest)
+            if cover.finished:
+                last, log_finished = last or allotment.log_mass > log_finished - _LEAST_GAIN, allotment.log_mass
+            affordable = max(_SAMPLING_WORK, _SAMPLING_OVER_SEARCH * spent)
+            is_promising = not is_early and allotment.log_mass < self._log_usable(affordable, nearest)
+            is_piloted = last or cover.finished or is_promising or self._clears(allotment)
+            best = _better(best, self._piloted(allotment, affordable) if is_piloted else CoverPlan(allotment))
+            if last or spent > _FAIR_TRIAL_WORK or (cover.finished and best.log_mass < _LOG_UNDERFLOW):
+                best = self._settled(best, affordable)
+            if last or best.trials * work(problem) <= affordable:
+                break
             if cover.finished or (not awaits_nearest and log_escaping > allotment.log_mass - math.log(2)):
                 ball, copy, other_work = ball + 1, 0, spent
-            else:
-                copy += 1
+        return replace(best, nearest=nearest)
 
     def allotted(self, cover: Cover) -> tuple[Allotment, float]:
         """The cover with the gradient search's half-spaces, and the log mass of its escapes."""
@@ -176,8 +172,20 @@ class Planner:
         run, clears = self.run, self._clears(allotment)
         most = _PILOT_SHARE * (_SAMPLING_WORK if clears else affordable) / work(self.problem)
         with run.at_most(run.remaining / 2):
+            if allotment.log_mass > math.log(_MOST_MASS):
+                return self._plain(most)
             allotment, forecast = allotment.piloted(most)
         return CoverPlan(allotment, forecast, 0 if clears else forecast.values_needed(run.rtol, run.confidence))
+
+    def _plain(self, most: float) -> CoverPlan:
+        """Crude sampling, by a pilot of at most so many draws."""
+        problem, run, hits, draws = self.problem, self.run, 0, 0
+        for size in run.batches(math.ceil(most), first=PILOT_TRIALS):
+            hits += len(failures_among(problem, run, problem.law.draw(run.stream, size, problem.dim)).rows)
+            draws += size
+            if hits >= PILOT_HITS:
+                break
+        return CoverPlan(trials=hits_needed(run.rtol, run.confidence) * draws / hits if hits else math.inf)
 
     def _settled(self, plan: CoverPlan, affordable: float) -> CoverPlan:
         """The plan, or just its bound if that is negligible and an estimate would cost more than this."""

@@ -22,8 +22,8 @@ from nnrare.support.devices import joined
 
 # The most entries in one table of failures against strata.
 _TABLE_SIZE = 2**22
-# A pilot begins with this many trials, and ends at this many failures.
-_PILOT_TRIALS, _PILOT_HITS = 256, 30
+#: A pilot begins with this many trials, and ends at this many failures.
+PILOT_TRIALS, PILOT_HITS = 256, 30
 # The parts of the trials that may go to the strata that serve the most failures. The rest goes by mass. A pilot takes
 # the middle one.
 _AIMED = np.array([0.0, 0.2, 0.4, 0.6, 0.8])
@@ -95,10 +95,10 @@ class Allotment:
     def piloted(self, most: float) -> "tuple[Allotment, Forecast]":
         """The allotment that a pilot of at most so many trials finds best, and what to expect of its weights."""
         count, found = 0, list[_Trials]()
-        for size in self.run.batches(max(math.ceil(most), _PILOT_TRIALS), first=_PILOT_TRIALS):
+        for size in self.run.batches(max(math.ceil(most), PILOT_TRIALS), first=PILOT_TRIALS):
             found += [trials] if (trials := self.trials(size)) else []
             count += size
-            if sum(len(each.weights) for each in found) >= _PILOT_HITS:
+            if sum(len(each.weights) for each in found) >= PILOT_HITS:
                 break
         if not any(each.weights.any() for each in found):
             return self, Forecast(0.0, 0.0, self.top)
@@ -143,8 +143,8 @@ def weigh(method: str, allotment: Allotment, forecast: Forecast, run: Run) -> Es
     while weights.count < samples if samples else (high - low) / 2 > run.rtol * mean:
         done = weights.count
         wanted = samples or max(_SPARE * forecast.values_needed(run.rtol, run.confidence), (1 + _LEAST_GROWTH) * done)
-        planned = math.ceil(min(samples or max(wanted, _PILOT_TRIALS), done + run.remaining))
-        if not (size := next(run.batches(min(planned - done, _MOST_GROWTH * max(done, 2 * _PILOT_TRIALS))), 0)):
+        planned = math.ceil(min(samples or max(wanted, PILOT_TRIALS), done + run.remaining))
+        if not (size := next(run.batches(min(planned - done, _MOST_GROWTH * max(done, 2 * PILOT_TRIALS))), 0)):
             break
         trials = allotment.trials(size)
         values = trials.weights if trials else np.empty(0)
@@ -155,7 +155,7 @@ def weigh(method: str, allotment: Allotment, forecast: Forecast, run: Run) -> Es
         # The probability is at most the cover's mass, which is 1 here.
         mean, (low, high) = min(math.exp(weights.log_mean), 1.0), bets.interval(1.0)
         low, high = min(low, mean), max(high, mean)
-        if weights.hits >= _PILOT_HITS or (weights.hits and not forecast.mean):
+        if weights.hits >= PILOT_HITS or (weights.hits and not forecast.mean):
             forecast = Forecast(mean, min(weights.relative_variance * mean, allotment.top) * mean, allotment.top)
         run.report(method, weights.count, planned)
     log_mean, log_low, log_high = (min(allotment.log_mass + safe_log(share), 0) for share in (mean, low, high))

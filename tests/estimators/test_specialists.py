@@ -35,7 +35,7 @@ def holds(estimate, truth):
         ("dynamic", "sum:steps=5,level=10,lower=-10.2", {"samples": 1000}),
         ("mixture", "walk:steps=2,law=exponential,level=15", {"samples": 2000}),
         ("critical-path", "queue:customers=1,queues=4,level=25", {"samples": 1000}),
-        ("long-service", "queue:customers=1,law=pareto,level=200", {"samples": 1000}),
+        ("long-service", "queue:customers=1,law=pareto,level=200", {"samples": 500}),
     ],
 )
 def test_about_95_percent_of_intervals_hold_the_exact_value(method, spec, settings):

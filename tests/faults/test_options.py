@@ -79,7 +79,7 @@ def test_every_setting_takes_effect_or_is_refused(method, monkeypatch):
     """OpenTURNS 3243. The seed has a test of its own."""
     usual = run(method, samples=1600, confidence=0.8)
     assert usual.samples == 1600
-    assert usual.interval[1] < run(method, samples=1600, confidence=0.999).interval[1]
+    assert np.ptp(usual.interval) < np.ptp(run(method, samples=1600, confidence=0.999).interval)
     # The bracket's size is fixed by a pilot, so its width is only near what was asked for.
     assert run(method, rtol=0.2).relative_half_width <= (0.22 if method == "bracket" else 0.2)
     assert run(method, rtol=1e-6, max_evaluations=20_000).evaluations <= 22_000

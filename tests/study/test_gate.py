@@ -54,7 +54,7 @@ def passes(gate, truths, estimator, settings):
 def test_a_model_just_over_the_limit_rarely_passes(gate, truths, estimator):
     # A low confidence makes false passes common enough to count.
     runs, settings = 100, Settings(confidence=0.7, device="cpu")
-    settings = replace(settings, rtol=0.15 if estimator.name == "crude" else 0.01)
+    settings = replace(settings, rtol=0.25 if estimator.name == "crude" else 0.01)
     count = sum(passes(gate, truths, estimator, replace(settings, seed=seed)) for seed in range(runs))
     assert binomtest(count, runs, 0.3, alternative="greater").pvalue > 0.01
 

@@ -110,7 +110,7 @@ class Planner:
         return self._settled(self._piloted(allotment, _FAIR_TRIAL_WORK), _FAIR_TRIAL_WORK)
 
     def _by_tree(self, most_work: float) -> CoverPlan:
-        """Double the tree's nodes until its cover will do. Start afresh in a larger ball when the escapes weigh most."""
+        """Double the tree's nodes until its cover will do. Move to a larger ball when the escapes weigh most."""
         problem, run, search = self.problem, self.run, self.problem.search
         ball, copy, other_work, nearest, best = 0, 0, _SETUP_WORK, None, CoverPlan()
         is_gaussian, log_finished = problem.law is STANDARD_NORMAL, math.inf

@@ -11,7 +11,7 @@ import nnrare
 from benchmarks import exact
 from benchmarks.networks import CALIBRATED, reference
 from nnrare.support.bundled import MODELS
-from tests.cases import assert_covers, assert_near, audit, dense, plane, random_dense
+from tests.cases import assert_covers, assert_near, audit, corner, dense, plane, random_dense
 
 PROVED = ("guaranteed",)
 NETWORKS = [name for name in exact.NAMES if name.startswith(("wide network", "deep network"))]
@@ -64,6 +64,12 @@ def test_a_limit_is_cleared_by_the_sum_of_the_bounds_with_no_draw():
     assert result.status == "guaranteed"
     assert math.exp(-20) / 2 <= result.interval[1] == pytest.approx(10 ** result.details["log10_cover"])
     assert result.interval[1] < 1e-6
+
+
+def test_a_bound_without_a_hit_has_a_rough_value_to_rank_by():
+    result = audit(corner()[0], limit=1e-6, samples=1)
+    assert (result.hits, result.status) == (0, "guaranteed")
+    assert corner()[1] < result.rough_probability < result.interval[1] < 1e-6
 
 
 def test_auto_does_not_pursue_rtol_far_under_any_use_and_says_so():

@@ -34,6 +34,8 @@ _MOST_BOOST = 1e12
 _SPARE, _LEAST_GROWTH = 1.05, 0.1
 # On a forecast from few failures, a run grows by at most this factor.
 _MOST_GROWTH = 8
+# About how far a Chernoff bound, or the widest guide, lies above the probability of its half-space.
+_LOOSENESS = 10
 
 
 class _Trials(NamedTuple):
@@ -71,6 +73,12 @@ class Allotment:
     @cached_property
     def log_mass(self) -> float:
         return log_sum(self.strata.log_masses[~self.guides])
+
+    @property
+    def log_rough(self) -> float:
+        """A guess at the probability, from the heaviest guide or else the whole cover."""
+        log_mass = self.strata.log_masses[self.guides].max() if self.guides.any() else self.log_mass
+        return float(log_mass) - math.log(_LOOSENESS)
 
     @property
     def top(self) -> float:
@@ -170,4 +178,6 @@ def weigh(method: str, allotment: Allotment, forecast: Forecast, run: Run) -> Es
             effective_sample_size=weights.effective_size, largest_weight_share=weights.largest_share, missed_share=0.0
         ),
     )
-    return summary.describe(estimate if weights.hits else only_a_bound(estimate))
+    if weights.hits:
+        return summary.describe(estimate)
+    return only_a_bound(replace(estimate, log_rough_probability=min(allotment.log_rough, log_high)))

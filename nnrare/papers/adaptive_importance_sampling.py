@@ -175,7 +175,7 @@ def mnist(workspace: Workspace) -> None:
     data, model = load_data(), load_model()
     cases: list[tuple[str, str, tuple[float, float] | None, int]] = [("mnist", "gaussian:0.1", None, 200_000)]
     if not workspace.quick:
-        cases.append(("mnist-clipped", "gaussian:0.15", (0, 1), 1_500_000))
+        cases.append(("mnist-clipped", "gaussian:0.1", (0, 1), 500_000))
     for name, noise, clip, evaluations in workspace.track(cases, "MNIST"):
         comparison = compare(
             model,

@@ -86,7 +86,7 @@ class HardCase:
 
     Attributes:
         form: whether it is estimated as a "module", or as a "problem", perhaps "problem without gradients".
-        kinds: the words of the description by which cases are grouped.
+        kinds: its range of sizes and the words of the description, by which cases are grouped.
         parts: the probability of the ordinary rival, and of each other region outside it.
     """
 
@@ -144,7 +144,8 @@ def _case(random: Generator, law: str, form: str, merged: bool, easy: bool) -> H
         noise = Noise(law, -low, 1 / scale - low)
     elif law == "Pareto":
         noise = Noise(law, shape=float(random.choice([2, 3, 5])))
-    dim = int(log_uniform(random, *((2, 80) if easy else _choose(random, _SIZES))))
+    fewest, most = (2, 80) if easy else _choose(random, _SIZES)
+    dim = int(log_uniform(random, fewest, most))
     rows = math.isqrt(dim) if dim > 64 else 1
     dim -= dim % rows
     count = min(_choose(random, _REGIONS), dim - 1)
@@ -168,7 +169,8 @@ def _case(random: Generator, law: str, form: str, merged: bool, easy: bool) -> H
     setting = (law, *["rotated"] * rotated, "merged" if merged else "separate", form)
     regions = (f"{' '.join(r.kinds)} ×{part / parts[0]:.2g}" for r, part in zip(rivals[1:], parts[1:], strict=True))
     description = f"{' + '.join([*rivals[0].kinds, *regions])}; {dim} dimensions, {', '.join(setting)}"
-    kinds = tuple(dict.fromkeys([*setting, *(kind for rival in rivals for kind in rival.kinds)]))
+    size = f"{fewest:,} to {most:,} dimensions"
+    kinds = tuple(dict.fromkeys([size, *setting, *(kind for rival in rivals for kind in rival.kinds)]))
     clip = (0.0, 1.0) if law == "clipped" else None
     return HardCase(model, noise.spec(scale), clip, form, truth, parts, kinds, description)
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import nnrare
 from benchmarks.common import print_table, print_verdicts, resume
-from benchmarks.hard.cases import hard_case
+from benchmarks.hard.cases import HardCase, hard_case
 from benchmarks.scores import Trial, share
 
 LEAST_SIGNED_OFF = 0.85
@@ -44,7 +44,7 @@ class Outcome:
 def work(job: tuple[str, float, int | None, int], only: Sequence[str]) -> dict[str, Any] | None:
     _, rtol, budget, seed = job
     case = hard_case(seed)
-    if not _matches(case.description, only):
+    if not _matches(case, only):
         return None
     budget = budget or min(_MOST_EVALUATIONS, _MOST_ELEMENTS // len(case.x))
     values: list[object] = [-math.inf, -math.inf, 0.0, "error", 0]
@@ -60,14 +60,14 @@ def work(job: tuple[str, float, int | None, int], only: Sequence[str]) -> dict[s
     return {"description": case.description, "kinds": case.kinds, "trial": trial, "gate_passed": passed, "error": error}
 
 
-def _matches(description: str, only: Sequence[str]) -> bool:
-    return any(text in description for text in only)
+def _matches(case: HardCase | Outcome, only: Sequence[str]) -> bool:
+    return any(text in case.description or text in case.kinds for text in only)
 
 
 def run(seeds: range, rtol: float, budget: int | None, only: Sequence[str], out: Path, workers: int) -> list[Outcome]:
     done = resume(partial(work, only=only), [("hard", rtol, budget, seed) for seed in seeds], out, workers)
     outcomes = [Outcome(seed, **values | {"trial": Trial(*values["trial"])}) for (*_, seed), values in done.items()]
-    return [outcome for outcome in outcomes if _matches(outcome.description, only)]
+    return [outcome for outcome in outcomes if _matches(outcome, only)]
 
 
 def verdicts(outcomes: list[Outcome]) -> dict[str, bool]:

@@ -10,7 +10,7 @@ from torch import nn
 
 import nnrare
 from nnrare.core import Estimate, Run, Settings
-from nnrare.estimators.auto import tuning
+from nnrare.estimators.auto import pieces, sums, tuning
 from nnrare.estimators.auto.confirmation import second_opinion
 from nnrare.estimators.auto.cuts import Approach, Cut, Rest, ways_failed
 from nnrare.estimators.auto.leads import Lead
@@ -255,6 +255,46 @@ class Scripted:
         middle, reach = math.log(self.probability), 1.96 * self.error
         ends = (middle - reach, middle + reach)
         return Estimate(method="m", log_probability=middle, log_interval=ends, status="estimated", hits=1)
+
+
+class Lucky(Scripted):
+    """Its first look is a thousand times too high."""
+
+    def estimate(self):
+        return (super() if self.asked else Scripted(1000 * self.probability)).estimate()
+
+
+def with_first_run(monkeypatch, runs):
+    """Let this run measure the first piece, and agree with itself."""
+    take_up, waiting = pieces.take_up, [runs]
+
+    def scripted(*arguments, **options):
+        part = take_up(*arguments, **options)
+        return replace(part, main=waiting.pop(), seconds=[lambda _: runs]) if waiting else part
+
+    monkeypatch.setattr(pieces, "take_up", scripted)
+
+
+def test_the_rest_is_searched_again_when_the_first_look_proves_high(monkeypatch):
+    with_first_run(monkeypatch, Lucky(tail(6)))
+    result = audit(Rivals(lambda x: [x[:, 0] - 6, x[:, 1].detach() - 5.8]), dim=80, rtol=0.2)
+    assert_near(result, tail(6) + tail(5.8), status=["checked"], width=0.2)
+
+
+def test_crude_sampling_takes_over_from_a_dearer_piece(monkeypatch):
+    with_first_run(monkeypatch, dear := Scripted(tail(4), 0.2))
+    dear.price = lambda error: 1e9
+    assert_near(
+        audit(Rivals(lambda x: [x[:, 0].sinh() - math.sinh(4)]), dim=4, rtol=0.2), tail(4), status=["guaranteed"]
+    )
+    assert not dear.asked
+
+
+def test_crude_sampling_takes_over_where_no_second_opinion_can_be_had(monkeypatch):
+    monkeypatch.setattr(sums, "second_opinion", lambda *_: None)
+    assert_near(
+        audit(Rivals(lambda x: [x[:, 0].sinh() - math.sinh(4)]), dim=4, rtol=0.2), tail(4), status=["guaranteed"]
+    )
 
 
 def opinion_on(probabilities, *seconds):

@@ -2,10 +2,12 @@
 
 1. Follow the margins to a first piece of the failure set, and measure it roughly.
 2. Cut out what that measurement covers, and search the rest: by the other rivals' margins, and under distorted noise.
-3. If the rest is not small, it gives the next piece. Go back to 2.
-4. Where plain draws can prove the rest small at little cost, they must. If they hit it, crude sampling takes over.
+3. If the rest is not small, it gives the next piece. Go back to 2. So too if the pieces prove far smaller.
+4. Where plain draws can prove the rest small at little cost, they must.
 5. Take the pieces to the precision that their shares ask for, and add them up.
 6. Confirm each piece that matters with a run of another family.
+
+Crude sampling takes over if it is cheaper than step 5, if a plain draw hits the rest, or if only it can sign off.
 """
 
 import itertools
@@ -27,7 +29,7 @@ from nnrare.estimators.auto.parts import Part, take_up
 from nnrare.estimators.auto.rest import Finding, Search, rest_fails_plainly, search_rest
 from nnrare.estimators.auto.rivals import OtherRivals
 from nnrare.estimators.auto.sums import confirmed_sum, refine, refined_further, summed
-from nnrare.estimators.auto.verdict import added, exceeds, is_sound, raised
+from nnrare.estimators.auto.verdict import added, exceeds, is_sound, log_error, raised
 from nnrare.estimators.crude import crude_sampling
 from nnrare.stats.binomial import hits_needed
 from nnrare.stats.normal import two_sided
@@ -42,14 +44,25 @@ def by_pieces(
     """`bound` gives the answer if nothing leads to a failure."""
     parts, search = _find(problem, rivals, first, everything, run)
     if parts:
-        if draws := _plain_draws(problem, parts, run):
-            if rest_fails_plainly(replace(everything, cuts=tuple(part.cut for part in parts)), draws, run):
-                return crude_sampling(problem, run)
-            search = search._replace(log_bound=max(search.log_bound, _log_small(parts, run)))
-        return _with_rest(_measure(parts, search, run), search)
+        return _from_parts(problem, parts, search, everything, run) or crude_sampling(problem, run)
     if search.found:
         return _only_seen(search)
     return _with_rest(found, search) if (found := bound()).status == "checked" else found
+
+
+def _from_parts(problem: Problem, parts: list[Part], search: Search, everything: Rest, run: Run) -> Estimate | None:
+    """Steps 4 to 6; None if crude sampling should take over."""
+    main = _largest(parts).main
+    if is_sound(main.estimate()) and _crude_takes_under(main.price(run.target_error), parts, run):
+        return None
+    if _crude_takes_under(tuning.PLAIN_WORK / work(problem), parts, run):
+        log_small = _log_small(parts, run)
+        draws = math.ceil(-math.log((1 - run.confidence) / 2) / math.exp(log_small))
+        if rest_fails_plainly(replace(everything, cuts=tuple(part.cut for part in parts)), draws, run):
+            return None
+        search = search._replace(log_bound=max(search.log_bound, log_small))
+    estimate = _with_rest(_measure(parts, search, run), search)
+    return None if estimate.status != "checked" and _crude_takes_under(math.inf, parts, run) else estimate
 
 
 def _rtol(run: Run) -> float:
@@ -68,13 +81,15 @@ def _log_small(parts: list[Part], run: Run) -> float:
     return log_total + math.log(tuning.SMALL_REST * _rtol(run))
 
 
-def _plain_draws(problem: Problem, parts: list[Part], run: Run) -> int:
-    """How many plain draws with no hit would prove the rest small; 0 if a hit would make crude sampling too dear."""
+def _largest(parts: list[Part]) -> Part:
+    return max(parts, key=lambda part: part.main.estimate().log_probability)
+
+
+def _crude_takes_under(evaluations: float, parts: list[Part], run: Run) -> bool:
+    if parts[0].is_bound or run.settings.samples:
+        return False
     log_crude = math.log(hits_needed(run.rtol, run.confidence)) - _log_total(parts)
-    affordable = min(tuning.PLAIN_WORK / work(problem), tuning.MAJOR_SHARE * run.remaining)
-    if parts[0].is_bound or run.settings.samples or log_crude > safe_log(affordable):
-        return 0
-    return math.ceil(-math.log((1 - run.confidence) / 2) / math.exp(_log_small(parts, run)))
+    return log_crude <= safe_log(min(evaluations, tuning.MAJOR_SHARE * run.remaining))
 
 
 def _error_for(lead: Lead, parts: list[Part], run: Run) -> float:
@@ -107,9 +122,27 @@ def _find(problem: Problem, rivals: OtherRivals, lead: Lead | None, rest: Rest, 
                 continue
             search = search_rest(replace(rest, unfollowed=rivals.unfollowed), _log_small(parts, run), run)
         search = search._replace(log_bound=max(search.log_bound, rivals.log_left))
-        if search.found is None or search.found.path.failures is None or len(parts) == tuning.MOST_PIECES:
+        if search.finished and _is_outdated(search, parts, run):
+            rivals.reconsider()
+            lead = None
+        elif search.found and search.found.path.failures is not None and len(parts) < tuning.MOST_PIECES:
+            lead = found_lead(search.found, run)
+        else:
             return parts, search
-        lead = found_lead(search.found, run)
+
+
+def _is_outdated(search: Search, parts: list[Part], run: Run) -> bool:
+    """Take a closer look at rough pieces, and say whether the rest was small only beside a first look that was high."""
+    if all(part.is_bound for part in parts):
+        return False
+    log_before = _log_small(parts, run)
+    for _ in parts:
+        estimate = (largest := _largest(parts)).main.estimate()
+        if not largest.is_bound and not (is_sound(estimate) and log_error(estimate) <= tuning.STAGES[0]):
+            with run.share(tuning.FITTING_SHARE):
+                largest.main.reach(tuning.STAGES[0])
+    log_left, log_small = max(search.log_bound, log_before + math.log(tuning.BELOW_LIMIT)), _log_small(parts, run)
+    return min(log_left, log_before) + math.log(tuning.SMALL_REST) > log_small > -math.inf
 
 
 def _fitted_first(part: Part, found: Finding, problem: Problem, error: float, run: Run) -> Part:

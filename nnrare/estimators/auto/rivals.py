@@ -33,6 +33,7 @@ class OtherRivals:
     def __init__(self, problem: Problem, plain_margins: Tensor, climb: Climb | None, run: Run) -> None:
         self._problem, self._plain, self._climb, self._run = problem, plain_margins, climb, run
         self._waiting: list[list[int]] | None = None
+        self._passed_over: list[list[int]] = []
         self.log_left = -math.inf
         self.unfollowed = frozenset((~(plain_margins.std(0) > 0)).nonzero()[:, 0].tolist())
 
@@ -45,6 +46,10 @@ class OtherRivals:
         if self._waiting is None:
             self._climb, self._waiting = None, None if self._plain.shape[1] > 1 else []
 
+    def reconsider(self) -> None:
+        """Those that were small beside a larger answer."""
+        self._waiting, self._passed_over, self.log_left = [*self._passed_over, *(self._waiting or ())], [], -math.inf
+
     def next_lead(self, rest: Rest, log_small: float) -> Lead | None:
         """That of the next one that is not small."""
         measured = rest.measured_ways()
@@ -56,6 +61,7 @@ class OtherRivals:
             rivals = [rival for rival in self._waiting.pop(0) if rival not in measured]
             if rivals and (lead := self._followed(rivals, rest, log_small)):
                 return lead
+            self._passed_over.append(rivals)
         return None
 
     def _followed(self, rivals: list[int], rest: Rest, log_small: float) -> Lead | None:

@@ -17,7 +17,7 @@ from nnrare.estimators.crude import crude_sampling
 from nnrare.laws import STANDARD_NORMAL
 from nnrare.proof.exact import DEFAULT_WORK
 from nnrare.proof.problem import ReluProblem
-from nnrare.sampling.covers.planning import NEGLIGIBLE, CoverPlan, Planner
+from nnrare.sampling.covers.planning import NEGLIGIBLE, UNDERFLOW, CoverPlan, Planner
 from nnrare.sampling.covers.weighing import weigh
 from nnrare.support.errors import NotApplicable
 
@@ -61,9 +61,10 @@ def sample_cover(plan: CoverPlan, problem: ReluProblem, run: Run) -> Estimate:
         estimate = replace(estimate, details=details)
         is_wide = estimate.hits and estimate.relative_half_width > run.rtol and not run.settings.samples
         if is_wide and not (plan.trials or run.settings.limit):
+            floor = UNDERFLOW if allotment.log_mass < math.log(UNDERFLOW) else NEGLIGIBLE
             estimate = estimate.warned(
-                f"the probability is proved to be under {NEGLIGIBLE:g}, so ±{100 * run.rtol:g}% was not pursued; "
-                f"--method {HalfSpace.name} goes on"
+                f"the probability is proved to be under {floor:g}, so ±{100 * run.rtol:g}% was not pursued"
+                + f"; --method {HalfSpace.name} goes on" * (floor == NEGLIGIBLE)
             )
     if plan.nearest is None or problem.law is not STANDARD_NORMAL:
         return estimate

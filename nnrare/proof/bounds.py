@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nnrare.networks.dense import DenseNetwork
-from nnrare.proof.box import Box
+from nnrare.proof.box import Box, support
 from nnrare.support.arrays import Array
 
 # Stands in for an unbounded side of a box.
@@ -64,18 +64,14 @@ def never_fails(margins: DenseNetwork, low: Array | float, high: Array | float) 
     box, layers = (bottom, top), list[LayerBounds]()
     with np.errstate(over="ignore", invalid="ignore"):
         for weight, bias in zip(margins.weights, margins.biases, strict=True):
-            tops = _greatest(np.concatenate([weight, -weight]), *box) + np.concatenate([bias, -bias])
+            tops = support(np.concatenate([weight, -weight]), *box) + np.concatenate([bias, -bias])
             if bounded:
                 slopes, offsets = _linear_bounds(margins, layers)
-                tops = np.minimum(tops, offsets + _greatest(slopes, bottom, top))
+                tops = np.minimum(tops, offsets + support(slopes, bottom, top))
                 layers.append(_layer(tops, slopes, offsets))
             highs, negated_lows = np.split(tops, 2)
             box = np.maximum(-negated_lows, 0), np.maximum(highs, 0)
     return bool((highs < -_FLOAT32_ROOM * np.abs(margins.biases[-1]).max()).all())
-
-
-def _greatest(slopes: Array, low: Array, high: Array) -> Array:
-    return np.maximum(slopes, 0) @ high + np.minimum(slopes, 0) @ low
 
 
 def _layer(tops: Array, slopes: Array, offsets: Array) -> LayerBounds:

@@ -23,6 +23,9 @@ LOW_DIMENSION = 48
 _STEP_OVER_SPREAD = 1.3
 # Copies of fewer states than this, as just after a plateau, seem to have no spread, and would freeze the chains.
 _FEWEST_MEASURED = 8
+# Seeds are few and related, so by chance one axis may seem this many times narrower than the next. Shorter steps along
+# it would make it narrower still, until the chains froze and the estimate fell by orders of magnitude.
+_CHANCE_GAP = 2.0
 _SIZES = (1e-5, 3.0)
 # A swap moves mostly the largest element, and sometimes one of the next few.
 _SWAPPED_RANKS = DeviceArray([0, 0, 0, 0, 1, 1, 2, 3, 4, 5])
@@ -100,9 +103,17 @@ class Subspace:
         scales, caps = np.ones((2, len(basis)))
         if distinct > _FEWEST_MEASURED:
             scales = np.clip(to_array(z @ basis.T).std(0), 1e-7, 1)
+            scales[count:] = _evened(scales[count:])
         caps[:count] = np.minimum(_STEP_OVER_SPREAD * np.minimum(scales[:count], 1 / max(height, 1)), 1)
         scales[:count] = 1
         return cls(basis, to_tensor(scales, z.device), to_tensor(caps, z.device))
+
+
+def _evened(spreads: Array) -> Array:
+    """Those along principal axes, pooled between the gaps that are too wide for chance."""
+    ordered = np.sort(spreads)
+    groups = np.searchsorted(ordered[1:][ordered[1:] > _CHANCE_GAP * ordered[:-1]], spreads, side="right")
+    return np.sqrt(np.bincount(groups, spreads**2) / np.bincount(groups))[groups]
 
 
 @dataclass(frozen=True)

@@ -59,6 +59,16 @@ def test_a_tie_on_the_corner_of_the_clip_range_is_covered(idle_neurons):
     assert_near(result, stats.norm.sf(2) ** 4, status=(*PROVED, "unreliable"))
 
 
+def test_envelopes_serve_a_float64_model_under_noise_that_float32_would_lose():
+    def scaled(scale):
+        model, x = random_dense(2, 60, 80, 4).double(), torch.full((60,), 100.0, dtype=torch.float64)
+        model[0].bias.data.mul_(scale).sub_(model[0].weight.data @ x)
+        model[-1].bias.data.mul_(scale)
+        return nnrare.audit(model, x, nnrare.Uniform(0.17 * scale), method="half-space", rtol=0.2, device="cpu")
+
+    assert_near(scaled(1e-9), scaled(1.0).probability, status=PROVED)
+
+
 def test_a_limit_is_cleared_by_the_sum_of_the_bounds_with_no_draw():
     result = audit(plane(20), "laplace:1", limit=1e-6, max_evaluations=1)
     assert result.status == "guaranteed"

@@ -198,6 +198,14 @@ def test_a_rival_that_no_search_could_follow_gets_its_own_descent():
     assert search_rest(replace(rest, unfollowed=frozenset([1])), math.log(1e-9), run).found.path.failures is not None
 
 
+def test_a_rival_that_one_rough_run_passed_over_is_followed_under_every_distortion():
+    # Inflated noise reaches the negligible plane first, and only offset noise favours the corner.
+    rest, run = searching(lambda x: torch.stack([x[:, 0] - 8, x[:, 1:].amin(1) - 0.4], 1), 21)
+    assert search_rest(rest, math.log(1e-12), run).found is None
+    found = search_rest(replace(rest, has_near_rivals=True), math.log(1e-12), run).found
+    assert found.levels.distortion.name == "offset noise"
+
+
 def test_a_cut_holds_its_own_failures_and_not_those_on_the_way():
     rest, run = searching(lambda x: torch.maximum(x[:, 0] - 6, step((x[:, 0] > 4) & (x[:, 1] > 3))))
     z = on_the_plane(run, 6)

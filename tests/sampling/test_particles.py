@@ -18,7 +18,7 @@ from nnrare.estimators.subset import Subset, SubsetSampler
 from nnrare.laws.normal_tail import normal_heights
 from nnrare.sampling.chains import JUMPS, STEPS, SWAPS, LevelKernel, Move, Subspace
 from nnrare.sampling.kernels import JumpFloors, hamiltonian
-from nnrare.sampling.levels import searched_pilot
+from nnrare.sampling.levels import pilot_levels, searched_pilot
 from nnrare.sampling.particles import Particles, resample
 from nnrare.sampling.populations import Populations
 from nnrare.sampling.proposals.shift_mixture import MixtureKernel, ShiftMixture
@@ -55,6 +55,17 @@ def test_the_lineages_of_one_population_predict_the_spread_of_many():
     # The prediction is meant to err high, by up to a half.
     low, high = stats.chi2.ppf([0.001, 0.999], 79) / 79
     assert low / 1.5 < ratios.var(ddof=1) / predicted < high
+
+
+def test_a_small_pilot_does_not_freeze_in_a_corner_of_few_dimensions():
+    errors = []
+    for seed in range(8):
+        problem, run = started(lambda x: x[:, :10].amin(1) - 1.3, 13, seed=seed)
+        pilot = pilot_levels(problem, run, chains=64)
+        errors.append(pilot.log_probability - 10 * math.log(tail(1.3)))
+    # Its own guess at the error of a logarithm, which is also low by half its variance.
+    variance = pilot.relative_variance() / pilot.size
+    assert np.median(errors) == pytest.approx(-variance / 2, abs=2 * math.sqrt(variance))
 
 
 def test_annealing_serves_a_rough_margin():

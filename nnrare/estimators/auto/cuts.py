@@ -176,12 +176,14 @@ class Rest:
     Attributes:
         needed: if given, only those that fail in one of these ways.
         unfollowed: the ways to fail whose margins no search could follow.
+        has_near_rivals: whether a rival that fails within reach was passed over, on the word of one rough run.
     """
 
     approach: Approach
     cuts: tuple[Cut, ...] = ()
     needed: Tensor | None = None
     unfollowed: frozenset[int] = frozenset()
+    has_near_rivals: bool = False
 
     def distortions(self, wary: bool = False) -> tuple[Distortion, ...]:
         """The way to the first piece is searched if `wary`, or if a cut is a particle method's, which may hide it."""

@@ -120,7 +120,8 @@ def _find(problem: Problem, rivals: OtherRivals, lead: Lead | None, rest: Rest, 
             if len(parts) < tuning.MOST_PIECES and (lead := rivals.next_lead(rest, _log_small(parts, run))):
                 search = Search(-math.inf, None, finished=False)
                 continue
-            search = search_rest(replace(rest, unfollowed=rivals.unfollowed), _log_small(parts, run), run)
+            left = replace(rest, unfollowed=rivals.unfollowed, has_near_rivals=rivals.log_left > -math.inf)
+            search = search_rest(left, _log_small(parts, run), run)
         search = search._replace(log_bound=max(search.log_bound, rivals.log_left))
         if search.finished and _is_outdated(search, parts, run):
             rivals.reconsider()

@@ -82,7 +82,7 @@ def search_rest(rest: Rest, log_small: float, run: Run, distortions: Sequence[Di
             # Margins that rise are the same rivals under any distortion, so one descent has shown how far they are.
             if rivals_followed and not is_abrupt and not _is_cut_anywhere(rest, sighting.hits.margins):
                 continue
-            rivals_followed |= not is_abrupt
+            rivals_followed |= not (is_abrupt or rest.has_near_rivals)
             # Nothing else looks for abrupt failures, and small populations lose regions that compete.
             more = min(tuning.MORE_CHAINS * chains, run.most_elements // (LENGTH * rest.approach.problem.dim))
             found = _followed(sighting, max(chains, more * is_abrupt), log_small, run)

@@ -12,7 +12,6 @@ import math
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
-import torch
 from torch import Tensor
 
 from nnrare.core import Estimate, Problem, Run, work
@@ -32,6 +31,7 @@ from nnrare.estimators.half_space import impossible, sample_cover
 from nnrare.problems.benchmark import Benchmark
 from nnrare.proof.problem import ReluProblem
 from nnrare.sampling.covers.planning import Planner
+from nnrare.sampling.intervals.counting import plain_pilot
 from nnrare.sampling.intervals.lineages import unreached
 from nnrare.stats.binomial import hits_needed
 from nnrare.support.errors import NotApplicable
@@ -91,16 +91,9 @@ def _is_far(problem: Problem, run: Run) -> bool:
 
 def _plain_pilot(problem: Problem, run: Run) -> tuple[Tensor | None, float]:
     """The margins of some plain draws that no estimate uses, and a rough log probability if many of them fail."""
-    margins, hits, draws = [], 0, 0
     with run.share(tuning.MINOR_SHARE):
-        for size in run.batches(minor_draws(problem), first=100):
-            margins.append(run.margins(problem, problem.law.draw(run.stream, size, problem.dim)))
-            hits, draws = hits + int((margins[-1].amax(1) >= 0).sum()), draws + size
-            if hits >= tuning.PLAIN_HITS:
-                break
-    run.note_plain(hits, draws)
-    log_probability = math.log(hits / draws) if hits >= tuning.PLAIN_HITS else -math.inf
-    return torch.cat(margins)[: tuning.SAMPLE] if margins else None, log_probability
+        hits, draws, margins = plain_pilot(problem, run, minor_draws(problem), tuning.PLAIN_HITS, tuning.SAMPLE)
+    return margins, math.log(hits / draws) if hits >= tuning.PLAIN_HITS else -math.inf
 
 
 def _crude_allowance(problem: Problem, run: Run) -> float:

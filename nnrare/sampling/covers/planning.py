@@ -17,14 +17,16 @@ from nnrare.proof.problem import ReluProblem
 from nnrare.proof.relaxation import HalfSpaces
 from nnrare.sampling.covers.envelopes import Envelopes
 from nnrare.sampling.covers.strata import Conditionals, Strata, Tilts
-from nnrare.sampling.covers.weighing import PILOT_HITS, PILOT_TRIALS, Allotment
-from nnrare.sampling.intervals.counting import failures_among
+from nnrare.sampling.covers.weighing import PILOT_HITS, Allotment
+from nnrare.sampling.intervals.counting import plain_pilot
 from nnrare.stats.betting import Forecast
 from nnrare.stats.binomial import hits_needed
 from nnrare.stats.weights import log_sum
 
 #: No use of a model is repeated often enough for a probability under this to matter.
 NEGLIGIBLE = 1e-20
+#: Under this, not even `half-space` itself goes on.
+UNDERFLOW = 1e-300
 
 # Sampling may always cost this many multiply-adds, some milliseconds.
 _SAMPLING_WORK = 1e8
@@ -51,7 +53,7 @@ _WIDENINGS = np.array([0.0, 0.7, 1.5, 2.5])
 _PILOT_SHARE = 0.25
 # An atom of the law may lie on a half-space's edge, where the model's rounding decides. So it is this much nearer.
 _FLOAT32_ROOM = 1e-5
-_LOG_UNDERFLOW = math.log(1e-300)
+_LOG_UNDERFLOW = math.log(UNDERFLOW)
 
 
 @dataclass(frozen=True)
@@ -112,22 +114,26 @@ class Planner:
     def _by_tree(self, most_work: float) -> CoverPlan:
         """Double the tree's nodes until its cover will do. Move to a larger ball when the escapes weigh most."""
         problem, run, search = self.problem, self.run, self.problem.search
+        if not search.affords(_FEWEST_COVERS, self.most_work):
+            return CoverPlan()
         ball, copy, other_work, nearest, best = 0, 0, _SETUP_WORK, None, CoverPlan()
         is_gaussian, log_finished = problem.law is STANDARD_NORMAL, math.inf
-        while search.affords(_FEWEST_COVERS, self.most_work):
+        while True:
             cover, copy = search.cover(ball, copy, lambda: run.seconds_left), copy + 1
             spaces = len(cover.leaves.distances) + len(cover.escapes.distances)
             other_work += 0 if is_gaussian else _CHERNOFF_WORK * spaces * problem.dim
             spent, nearest = other_work + cover.work, nearest or cover.nearest
             run.report("proving", int(100 * min(spent / most_work, 1)), 100)
-            last, awaits_nearest = run.out_of_time or spent + cover.work > most_work, is_gaussian and not nearest
+            last = run.out_of_time or spent + cover.work > most_work
+            # Users are told the nearest failure's distance, so a little work goes to it before any cover is tried.
+            awaits_nearest = is_gaussian and not nearest
             is_early = awaits_nearest and spent < _NEAREST_WORK and not (last or cover.finished)
             if is_early and run.settings.limit is None:
                 continue
             allotment, log_escaping = self.allotted(cover)
             if self._is_hopeless(min(allotment.log_mass, best.log_mass), spent, nearest):
                 return CoverPlan(nearest=nearest)
-            if cover.finished:
+            if cover.finished:  # stop if this ball is hardly better than the one before
                 last, log_finished = last or allotment.log_mass > log_finished - _LEAST_GAIN, allotment.log_mass
             affordable = max(_SAMPLING_WORK, _SAMPLING_OVER_SEARCH * spent)
             is_promising = not is_early and allotment.log_mass < self._log_usable(affordable, nearest)
@@ -136,10 +142,9 @@ class Planner:
             if last or spent > _FAIR_TRIAL_WORK or (cover.finished and best.log_mass < _LOG_UNDERFLOW):
                 best = self._settled(best, affordable)
             if last or best.trials * work(problem) <= affordable:
-                break
+                return replace(best, nearest=nearest)
             if cover.finished or (not awaits_nearest and log_escaping > allotment.log_mass - math.log(2)):
                 ball, copy, other_work = ball + 1, 0, spent
-        return replace(best, nearest=nearest)
 
     def allotted(self, cover: Cover) -> tuple[Allotment, float]:
         """The cover with the gradient search's half-spaces, and the log mass of its escapes."""
@@ -173,19 +178,10 @@ class Planner:
         most = _PILOT_SHARE * (_SAMPLING_WORK if clears else affordable) / work(self.problem)
         with run.at_most(run.remaining / 2):
             if allotment.log_mass > math.log(_MOST_MASS):
-                return self._plain(most)
+                hits, draws, _ = plain_pilot(self.problem, run, math.ceil(most), PILOT_HITS)
+                return CoverPlan(trials=hits_needed(run.rtol, run.confidence) * draws / hits if hits else math.inf)
             allotment, forecast = allotment.piloted(most)
         return CoverPlan(allotment, forecast, 0 if clears else forecast.values_needed(run.rtol, run.confidence))
-
-    def _plain(self, most: float) -> CoverPlan:
-        """Crude sampling, by a pilot of at most so many draws."""
-        problem, run, hits, draws = self.problem, self.run, 0, 0
-        for size in run.batches(math.ceil(most), first=PILOT_TRIALS):
-            hits += len(failures_among(problem, run, problem.law.draw(run.stream, size, problem.dim)).rows)
-            draws += size
-            if hits >= PILOT_HITS:
-                break
-        return CoverPlan(trials=hits_needed(run.rtol, run.confidence) * draws / hits if hits else math.inf)
 
     def _settled(self, plan: CoverPlan, affordable: float) -> CoverPlan:
         """The plan, or just its bound if that is negligible and an estimate would cost more than this."""
@@ -199,7 +195,7 @@ class Planner:
     def _is_hopeless(self, log_mass: float, spent: float, nearest: Point | None) -> bool:
         if not self.optional or spent < _FAIR_TRIAL_WORK:
             return False
-        log_limit = math.log(self.run.settings.limit or 1e-300)
+        log_limit = math.log(self.run.settings.limit or UNDERFLOW)
         log_enough = max(self._log_usable(self.most_work, nearest), self._log_negligible, log_limit)
         return log_mass - _SHRINKING * math.log(self.most_work / spent) > log_enough
 

@@ -3,8 +3,10 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from nnrare.core import Diagnostics, Estimate, Problem, Run
@@ -12,7 +14,7 @@ from nnrare.sampling.failures import FailureSummary
 from nnrare.stats.binomial import clopper_pearson, hits_needed
 from nnrare.stats.weights import safe_log
 
-_GROWTH = 8
+_GROWTH, _FIRST_BATCH = 8, 100
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,27 @@ def failures_among(problem: Problem, run: Run, x: Tensor) -> Hits:
     margins = run.margins(problem, x)
     rows = (margins.amax(1) >= 0).nonzero()[:, 0]
     return Hits(rows, x[rows], margins[rows])
+
+
+class PlainPilot(NamedTuple):
+    """Plain draws that no estimate uses. `margins` are those of the first batches, if there was room for any."""
+
+    hits: int
+    draws: int
+    margins: Tensor | None
+
+
+def plain_pilot(problem: Problem, run: Run, most: int, enough_hits: int, kept: int = 0) -> PlainPilot:
+    """At most so many draws, until enough have failed, with the margins of `kept`. They count for `plain_bound`."""
+    hits, draws, batches = 0, 0, []
+    for size in run.batches(most, first=_FIRST_BATCH):
+        margins = run.margins(problem, problem.law.draw(run.stream, size, problem.dim))
+        batches += [margins] * (draws < kept)
+        hits, draws = hits + int((margins.amax(1) >= 0).sum()), draws + size
+        if hits >= enough_hits:
+            break
+    run.note_plain(hits, draws)
+    return PlainPilot(hits, draws, torch.cat(batches)[:kept] if batches else None)
 
 
 def count_hits(method: str, problem: Problem, run: Run, draw: Callable[[int], Hits], log_mass: float = 0.0) -> Estimate:

@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: audit test lint
+.PHONY: audit test test-slow lint
 
 audit: $(VENV)/.installed
 	$(BIN)/nnrare audit $(ARGS)
 
 test: $(VENV)/.installed
-	$(BIN)/pytest -q -n 2 --dist worksteal $(ARGS)
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow" $(ARGS)
+
+test-slow: $(VENV)/.installed
+	$(BIN)/pytest -q -n 2 --dist worksteal -m slow $(ARGS)
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .

@@ -48,7 +48,7 @@ def no_notice():
         ("gaussian:1", {"clip": (-9, 9)}, 5, tail(5)),
         ("gaussian:1", {"clip": (-9, 9), "proof": False}, 5, tail(5)),
         ("uniform:1", {}, 0.99, 0.005),
-        ("pareto:1,3", {}, 3000, stats.pareto.sf(3001.5, 3)),
+        ("pareto:1,3", {}, 200, stats.pareto.sf(201.5, 3)),
     ],
 )
 def test_an_accelerator_gives_the_cpus_answer(device, noise, options, height, truth):

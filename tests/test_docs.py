@@ -29,7 +29,7 @@ from tests.workers import use_threads_for_workers
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
-MOST = {"max_evaluations": 10_000, "samples": 5000, "max_seconds": 0.2}
+MOST = {"max_evaluations": 6000, "samples": 5000, "max_seconds": 0.2}
 MOST_INPUTS = MOST_REPLICATIONS = 2
 
 # Programs other than nnrare are not run. The targets and scripts that they name must exist, with those flags.

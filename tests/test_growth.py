@@ -39,6 +39,7 @@ def assert_linear(work, size):
     assert (tenfold - double) / 8 <= 1.15 * (double - first)
 
 
+@pytest.mark.slow
 def test_an_audit_its_resumption_and_its_report_are_linear(tmp_path, monkeypatch):
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)  # slow, and of a fixed size
     model = plane()

@@ -14,6 +14,7 @@ QUICK = {
 
 
 @pytest.mark.parametrize(("file", "name"), [(file, name) for file, names in QUICK.items() for name in names])
+@pytest.mark.slow
 def test_a_reference_case_holds(file, name, shared, capsys):
     (case,) = (case for case in json.loads((shared / file).read_text()) if case["name"] == name)
     with contextlib.chdir((shared / file).parent):

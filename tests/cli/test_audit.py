@@ -168,6 +168,7 @@ def test_an_ascii_terminal(monkeypatch, tmp_path):
     assert "+/-" in (tmp_path / "terminal").read_text()
 
 
+@pytest.mark.slow
 def test_a_closed_pipe_keeps_the_gates_exit_code_and_start_up_is_light():
     code = (
         "import sys; from nnrare.cli import main; code = main(sys.argv[1:]);"
@@ -181,6 +182,7 @@ def test_a_closed_pipe_keeps_the_gates_exit_code_and_start_up_is_light():
 
 @pytest.mark.skipif(os.name != "posix", reason="it signals a process group")
 @pytest.mark.parametrize(("stop", "place"), [("SIGINT", ["--workers", "2"]), ("SIGKILL", [])])
+@pytest.mark.slow
 def test_a_stopped_run_resumes_to_the_same_numbers(stop, place, tmp_path, capfd):
     out = tmp_path / "results.jsonl"
     # The model waits at input 6 for as long as this file exists, so the run is always stopped midway.

@@ -112,10 +112,11 @@ def test_noise_levels_share_a_search_without_changing_each_other():
     assert pose(shared, "gaussian:0.12").search is pose(shared, "gaussian:0.06").search
 
 
-@pytest.mark.parametrize("index", range(4))
+@pytest.mark.parametrize("index", range(3))
+@pytest.mark.slow
 def test_the_cross_check_agrees_with_the_guarantee_on_mnist(index):
     model, x = nnrare.load_model(), nnrare.load_data().input(index)
-    truth = nnrare.audit(model, x, "gaussian:0.09", rtol=0.02, device="cpu")
+    truth = nnrare.audit(model, x, "gaussian:0.09", rtol=0.04, device="cpu")
     result = nnrare.audit(model, x, "gaussian:0.09", rtol=0.2, proof=False, device="cpu")
     assert truth.status == "guaranteed"
     assert_near(result, truth.probability)

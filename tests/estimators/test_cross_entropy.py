@@ -42,6 +42,7 @@ def test_every_variant_on_a_half_space(options):
 
 
 @pytest.mark.parametrize("options", ["", "fit=levels"])
+@pytest.mark.slow
 def test_784_dimensions(options):
     assert_right(estimate(half_space(784, 3.5), options, scout=False), stats.norm.sf(3.5))
 

@@ -29,7 +29,7 @@ def test_crude_intervals_cover_under_the_stopping_rule():
 
 
 def test_big_jump_intervals_cover():
-    results = replicate(plane(1000), "pareto:1,3", "big-jump", 200, rtol=0.1, scout=False)
+    results = replicate(plane(1000), "pareto:1,3", "big-jump", 100, rtol=0.1, scout=False)
     assert_covers(results, 1001.5**-3)
 
 

@@ -15,6 +15,7 @@ def test_single_jumps_are_confirmed_by_conditional_sampling():
 
 
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 def test_failures_that_two_lower_jumps_share_are_not_overlooked(seed):
     both = case("Pareto, one jump or two")
     assert_near(nnrare.estimate(both.problem, rtol=0.2, seed=seed), both.truth)

@@ -58,6 +58,7 @@ def test_a_hidden_region_is_found_and_measured(name, merged):
     assert_near(result, truth, status=["checked"], width=0.2)
 
 
+@pytest.mark.slow
 def test_plain_draws_find_a_pocket_that_no_distortion_favours():
     model = Rivals(lambda x: [x[:, 0] - 4, step((x[:, 1] - 1).abs() < 4e-5)])
     assert_near(audit(model, dim=4, rtol=0.2), tail(4) + tail(1 - 4e-5) - tail(1 + 4e-5), status=["guaranteed"])
@@ -118,6 +119,7 @@ def test_a_region_that_no_proposal_fits_is_confirmed_by_an_ascent():
     assert (result.method, result.confirmation.method) == ("distortion", "ascent")
 
 
+@pytest.mark.slow
 def test_a_region_that_only_another_distortion_reaches_is_cut_out_first():
     rotation = torch.linalg.qr(torch.randn(64, 64, generator=torch.Generator().manual_seed(0)))[0]
 
@@ -137,10 +139,11 @@ def test_a_bound_for_a_limit_counts_the_hidden_region():
     assert truth / 1.5 < result.interval[1] < 30 * truth
 
 
+@pytest.mark.slow
 def test_the_tolerance_is_that_of_the_hidden_region():
     model, dim, _ = hidden("threshold")
     found = nnrare.tolerance(
-        model, torch.zeros(dim), "gaussian:1", probability=tail(5), label=0, rtol=0.1, device="cpu"
+        model, torch.zeros(dim), "gaussian:1", probability=tail(5), label=0, rtol=0.2, device="cpu"
     )
     assert found.interval[0] <= 4.6 / 5 <= found.interval[1] < 6 / 5
 

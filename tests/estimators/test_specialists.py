@@ -38,6 +38,7 @@ def holds(estimate, truth):
         ("long-service", "queue:customers=1,law=pareto,level=200", {"samples": 500}),
     ],
 )
+@pytest.mark.slow
 def test_about_95_percent_of_intervals_hold_the_exact_value(method, spec, settings):
     problem, seeds = parse_problem(spec), 100
     runs = [run(problem, method, seed=seed, **settings) for seed in range(seeds)]

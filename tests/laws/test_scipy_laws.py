@@ -28,6 +28,7 @@ def test_an_event_beyond_the_reach_of_scipys_own_quantiles_is_right():
     assert_near(result, law.sf(45))
 
 
+@pytest.mark.slow
 def test_a_law_whose_own_tail_has_no_digits_left_is_flagged():
     result = estimate(lambda x: x[:, 0] - 9.2, stats.rice(1), 1, method="subset", rtol=0.5, max_evaluations=2e5)
     assert result.status == "unreliable"

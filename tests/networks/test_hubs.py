@@ -51,6 +51,7 @@ def tiny_vit(folder, processor=None, model=transformers.ViTForImageClassificatio
     return f"hf:{folder}"
 
 
+@pytest.mark.slow
 def test_a_real_resnet_sees_what_timm_shows_it():
     model = from_the_hub("timm:resnet18.a1_in1k")
     own = timm.data.create_transform(**timm.data.resolve_model_data_config(model.network))
@@ -63,6 +64,7 @@ def test_a_real_resnet_sees_what_timm_shows_it():
     assert results.header.model["name"] == "timm:resnet18.a1_in1k"
 
 
+@pytest.mark.slow
 def test_a_real_vit_sees_what_transformers_shows_it():
     model = from_the_hub("hf:google/vit-base-patch16-224")
     own = transformers.AutoImageProcessor.from_pretrained("google/vit-base-patch16-224")

@@ -93,6 +93,7 @@ def test_bundled_networks_load_quietly_and_are_accurate(name, least):
     assert (clean.count, clean.warnings) == (1000, [])
 
 
+@pytest.mark.slow
 def test_the_default_audit_imports_nothing_slow():
     slow = {"onnx", "onnxruntime", "torchvision", "PIL", "sympy", "torch._dynamo"}
     code = (

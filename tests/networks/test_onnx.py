@@ -250,6 +250,7 @@ class Hybrid(nn.Module):
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning", "ignore::torch.jit.TracerWarning")
 @pytest.mark.parametrize("dynamo", [False, True])
+@pytest.mark.slow
 def test_both_torch_exporters_keep_scores_and_gradients(tmp_path, dynamo):
     torch.manual_seed(0)
     model, x = Hybrid().eval(), torch.rand(5, 3, 8, 8, requires_grad=True)

@@ -42,6 +42,7 @@ def results(case):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.slow
 def test_the_standards_cases_agree_or_are_declined():
     agreeing, differing = set(), []
     for case in standard_cases():

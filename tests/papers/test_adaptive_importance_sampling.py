@@ -12,6 +12,7 @@ def rows(experiment, name, folder):
     return list(csv.DictReader((folder / f"{name}.csv").read_text().splitlines()))
 
 
+@pytest.mark.slow
 def test_a_projection_needs_d_points_and_a_full_covariance_d_squared(tmp_path):
     found = rows(paper.dimension, "dimension", tmp_path)
     needed = {(row["rule"], row["fit"], int(row["dimension"])): float(row["sample_size"]) for row in found}

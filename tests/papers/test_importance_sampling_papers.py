@@ -42,6 +42,7 @@ def test_table_1_matches_the_exact_values_and_the_papers_widths(tmp_path):
         assert float(row["half_width"]) == pytest.approx(float(row["paper_half_width"]), rel=0.15, abs=0)
 
 
+@pytest.mark.slow
 def test_table_2_is_flat_in_the_points_and_its_interval_widens(tmp_path):
     rows = table(probabilistic_efficiency, "table-2", tmp_path)
     assert all(abs(float(row["estimate"]) - float(row["exact"])) < 2 * float(row["half_width"]) for row in rows)

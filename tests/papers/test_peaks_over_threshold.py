@@ -17,6 +17,7 @@ def table(workspace, number):
     return {row["method"]: row for row in csv.DictReader(lines)}
 
 
+@pytest.mark.slow
 def test_the_sample_mean(workspace):
     paper.sample_mean(workspace, 2)
     for number, method, truth in ((1, "IS", 1.0507e-6), (2, "IS", 1.2698e-10), (3, "CMC", 9.962e-8)):
@@ -26,6 +27,7 @@ def test_the_sample_mean(workspace):
     assert all(set(printed) <= set(table(workspace, number)) for number, printed in list(paper.PRINTED.items())[:6])
 
 
+@pytest.mark.slow
 def test_the_other_tables_and_figures_are_written(workspace, monkeypatch):
     paper.fitted_tails(workspace)
     monkeypatch.setattr(paper, "_SAMPLES", 2000)

@@ -12,7 +12,15 @@ from benchmarks import sensors
 from tests.cases import Function, assert_covers, assert_near, assert_signed_off, dense, tail
 
 # The others take seconds each, and are left to the calibration benchmark.
-SLOW = ("shot, 0.3 photons", "shot, 30 photons", "rotate+shift+gaussian", "impulse", "error", "speckle")
+SLOW = (
+    "shot, 0.3 photons",
+    "shot, 30 photons",
+    "rotate+shift+gaussian",
+    "impulse",
+    "error",
+    "speckle",
+    "brightness+shot",
+)
 
 
 @cache

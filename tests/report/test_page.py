@@ -58,6 +58,7 @@ def test_one_input_at_several_noise_levels(opened):
     assert page.pdf().count(b"/Type /Page\n") <= 2
 
 
+@pytest.mark.slow
 def test_ten_thousand_rows_sort_filter_and_page(opened, tmp_path):
     logs = -np.random.default_rng(0).uniform(1, 900, 10_000)
     rows = [
@@ -107,6 +108,7 @@ def test_the_verdict_needs_no_javascript(opened, rows, tone, words):
 
 @pytest.mark.parametrize("shape", [(5,), (3, 8, 8)])
 @pytest.mark.parametrize("index", ["0", "all"])
+@pytest.mark.slow
 def test_features_and_colour_on_a_narrow_screen(opened, shape, index):
     features = int(np.prod(shape))
     x = inputs_failing_with([0.1, 0.2, 0.9], features).reshape(3, *shape)

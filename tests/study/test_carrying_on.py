@@ -58,6 +58,7 @@ def test_a_gate_is_settled_by_a_later_round_with_a_smaller_chance_of_error(tmp_p
     assert results.row(1).round == 1
 
 
+@pytest.mark.slow
 def test_many_rounds_seldom_pass_a_model_over_the_limit(tmp_path):
     passes = 0
     for seed in range(2):

@@ -38,6 +38,7 @@ def scheduler():
         yield running.scheduler_address
 
 
+@pytest.mark.slow
 def test_local_workers_stay_on_loopback_and_survive_a_killing(tmp_path):
     x, noises = inputs_failing_with([0.1] * 40), [NOISE, "uniform:2"]
     others, environment, addresses = set(psutil.Process().children(recursive=True)), dict(os.environ), []

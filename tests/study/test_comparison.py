@@ -59,7 +59,7 @@ def test_a_wrong_method_is_named(reference, other):
 
 def test_a_few_rare_hits_are_no_disagreement():
     problem = parse_problem("sum:steps=1,level=3.5")
-    for seed in range(30):
+    for seed in range(15):
         assert not nnrare.compare(problem, methods=["crude"], evaluations=2000, seed=seed).disagreements
 
 

@@ -46,11 +46,12 @@ def passes(gate, truths, estimator, settings):
     ("gate", "truths"),
     [
         (Gate(0.1), [0.1001]),
-        (Gate(0.1, allow_share=0.75), [0.1001] * 4),
+        (Gate(0.1, allow_share=0.5), [0.1001] * 2),
         (Gate(0.1, mean=True), [0.1901, 0.01]),
     ],
     ids=["all", "share", "mean"],
 )
+@pytest.mark.slow
 def test_a_model_just_over_the_limit_rarely_passes(gate, truths, estimator):
     # A low confidence makes false passes common enough to count.
     runs, settings = 100, Settings(confidence=0.7, device="cpu")

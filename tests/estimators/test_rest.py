@@ -155,6 +155,19 @@ def test_an_input_far_under_the_limit_gets_a_bound_and_a_rough_value():
     assert 0.1 < result.rough_probability / tail(7) < 10
 
 
+def test_a_bound_on_a_cheap_model_is_cut_out_by_a_proposal():
+    result = audit(Rivals(lambda x: [x.sum(1).sinh() - math.sinh(12)]), dim=4, limit=1000 * tail(6), rtol=0.5)
+    assert (result.status, result.probability, result.confirmation.method) == ("checked", 0, "subset")
+    assert tail(6) < result.interval[1] < 1000 * tail(6)
+
+
+def test_a_budget_too_small_for_the_whole_scan_still_shows_a_large_region():
+    model, dim, truth = hidden("threshold")
+    result = audit(model, dim=dim, rtol=0.3, max_evaluations=90_000)
+    assert result.status in ("estimated", "unreliable")
+    assert result.interval[0] <= truth <= result.interval[1]
+
+
 @pytest.mark.parametrize("budget", [1000, 3000, 12_000, 30_000, 45_000])
 def test_no_budget_signs_off_the_ordinary_rival_alone(budget):
     model, dim, truth = hidden("range check")

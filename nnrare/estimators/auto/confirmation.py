@@ -84,6 +84,8 @@ def _own_share(main: Measurement, second: Measurement, error: float) -> float:
 
 def confirmed_bound(part: Part, log_wanted: float, run: Run) -> Estimate:
     """An upper bound that two families both put the piece under, as low as is wanted if a few stages get there."""
+    if isinstance(part.main, ImportanceRuns):
+        part.main.reach(tuning.ROUGH_ERROR)  # its pilot has not been everywhere in its cut
     estimate = part.estimate()
     for start in part.seconds:
         if not is_sound(estimate) or run.exhausted:

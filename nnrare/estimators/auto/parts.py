@@ -12,6 +12,7 @@ from nnrare.estimators.auto.cuts import Cut, Rest
 from nnrare.estimators.auto.leads import Lead, Starter
 from nnrare.estimators.auto.measurements import ImportanceRuns, Measurement, ParticleRuns
 from nnrare.estimators.auto.proposals import Offer, best_offer
+from nnrare.estimators.auto.rest import scan_draws
 from nnrare.estimators.auto.verdict import is_sound
 from nnrare.sampling.distorted import MOVE_COST
 from nnrare.sampling.particles import evenly
@@ -80,11 +81,14 @@ def take_up(lead: Lead, problem: Problem, error: float, run: Run, thorough: bool
         return Part(lead, runs, [], Cut(failures.new_ones(1, dtype=torch.bool)), is_bound)
     z = evenly(failures, min(math.ceil(tuning.MINOR_SHARE * run.remaining / MOVE_COST), tuning.SAMPLE))
     seconds, around = lead.others, Cut.around(z, lead.region, lead.levels, lead.chased)
-    if not is_bound and (offer := best_offer(lead, failures, log_probability, problem, error, run, thorough)):
+    # A bound needs no proposal. But a proposal's cut leaves far less to search, and on a cheap model that is the cost.
+    fits = not is_bound or (lead.levels is None and scan_draws(problem) == tuning.SCAN_DRAWS[1])
+    error = tuning.STAGES[0] if is_bound else error
+    if fits and (offer := best_offer(lead, failures, log_probability, problem, error, run, thorough)):
         weighted = ImportanceRuns(offer.name, offer.proposal, lead.region, offer.log_largest, around)
         if _replaces(weighted, offer, lead, error, run):
             weighted.unserved = 0 if offer.is_whole else 1 - offer.served
-            return Part(lead, weighted, [lambda _: runs, *seconds], weighted.cut)
+            return Part(lead, weighted, [lambda _: runs, *seconds], weighted.cut, is_bound)
         if weighted.pilot.hits and offer.served > 1 - tuning.UNCONFIRMED:
             seconds = [lambda _: weighted, *seconds]
     return Part(lead, runs, seconds, around, is_bound)

@@ -60,11 +60,15 @@ def minor_draws(problem: Problem) -> int:
 
 def search_rest(rest: Rest, log_small: float, run: Run, distortions: Sequence[Distortion] = ()) -> Search:
     """See whether the rest is under exp(log_small). The search ends at the first region that is not."""
-    draws = scan_draws(rest.approach.problem)
+    draws, minor = scan_draws(rest.approach.problem), minor_draws(rest.approach.problem)
+    # A smaller scan cannot sign off, but it still shows a large region. It leaves most of the budget to the descents.
+    finished = run.remaining >= MOVE_COST * draws
+    if not finished and (fewer := run.remaining // (2 * MOVE_COST)) >= tuning.SCAN_DRAWS[0]:
+        draws, minor = fewer, minor * fewer // draws
     # A rough bound on the rest takes up more of a narrow interval, which the pieces then pay for.
     fewest = tuning.FEWEST_CHAINS * (2 if run.rtol < tuning.STAGES[1] and not run.settings.limit else 1)
     chains = max(draws // tuning.DRAWS_A_CHAIN, fewest, run.fewest_rows)
-    log_bound, finished, stuck, rivals_followed = -math.inf, True, False, False
+    log_bound, stuck, rivals_followed = -math.inf, False, False
     used, shadows = list[Tensor](), list[Distortion]()
 
     def each_distortion() -> Iterator[Distortion]:
@@ -72,7 +76,7 @@ def search_rest(rest: Rest, log_small: float, run: Run, distortions: Sequence[Di
         yield from rest.sparing(used) if INFLATED in shadows and not distortions else ()
 
     for distortion in each_distortion():
-        count = draws if distortion.is_main else minor_draws(rest.approach.problem)
+        count = draws if distortion.is_main else minor
         if run.remaining < MOVE_COST * count:
             return Search(log_bound, None, finished=False)
         scan = Scan(rest, distortion, count, tuning.MORE_CHAINS * chains, run)

@@ -17,7 +17,6 @@ from nnrare.estimators.auto.conditional import conditional_estimate
 from nnrare.estimators.auto.cuts import Approach, Cut, Rest
 from nnrare.estimators.auto.measurements import (
     AscentRuns,
-    DescentRuns,
     Finished,
     ImportanceRuns,
     InflatedRuns,
@@ -45,8 +44,6 @@ from nnrare.search.cells import MOST_DIMENSIONS, refined_grid
 from nnrare.stats.weights import safe_log
 from nnrare.support.errors import NotApplicable
 
-#: What a piece was found by, in up to three dimensions.
-GRID = "a grid"
 #: Starts a run on the piece that has this cut, or gives None if that cannot reach it.
 Starter = Callable[[Cut], Measurement | None]
 
@@ -170,7 +167,7 @@ class MarginLeads:
             lambda _: self._subset(self._problem),
             partial(self._distorted, None),
         ]
-        return Lead(GRID, self._everything, runs, others)
+        return Lead("a grid", self._everything, runs, others)
 
     def _by_sweep(self) -> Lead | None:
         run = self._run
@@ -276,7 +273,8 @@ def found_lead(found: Finding, run: Run) -> Lead:
     """That of a region in the rest."""
     path, sampler = found.path, Descents(found.region.approach.problem, found.levels, found.path, run)
     assert path.failures is not None
-    runs = DescentRuns(sampler, path, found.chains * LENGTH)
+    runs = ParticleRuns("distortion", Family.DISTORTION, sampler)
+    runs.count_pilot(found.chains * LENGTH, path.failures, path.log_probability)
     seen = evenly(path.failures.z, runs.most_kept)
     return Lead(
         found.levels.distortion.name,

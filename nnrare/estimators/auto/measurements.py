@@ -12,8 +12,7 @@ from nnrare.estimators.auto import tuning
 from nnrare.estimators.auto.cuts import Cut, Rest, ways_failed
 from nnrare.estimators.auto.verdict import is_sound, raised
 from nnrare.estimators.base import Family
-from nnrare.sampling.distorted import LevelPath
-from nnrare.sampling.distorted_runs import Ascents, Descents
+from nnrare.sampling.distorted_runs import Ascents
 from nnrare.sampling.failures import FailureSummary
 from nnrare.sampling.importance import sampler
 from nnrare.sampling.intervals.averaging import PILOT_SAMPLES, average, averaged, collect, meets, samples_needed
@@ -22,7 +21,7 @@ from nnrare.sampling.particles import Particles, Population, log_indicator
 from nnrare.sampling.populations import ParticleSampler, Populations
 from nnrare.sampling.proposals.base import Proposal
 from nnrare.sampling.proposals.gaussian_mixture import GaussianProposal
-from nnrare.stats.normal import normal_height, two_sided
+from nnrare.stats.normal import normal_height
 from nnrare.stats.spiked import SpikedGaussian
 from nnrare.stats.weights import Weights, safe_log
 from nnrare.support.arrays import Array
@@ -180,29 +179,6 @@ class ParticleRuns(Populations):
         """Take a pilot run as a first population. Choosing its own levels biased it by about 1 / chains."""
         log_each = log_probability - math.log(failures.size)
         self.record(size, Population(failures, log_indicator(failures.values >= 0) + log_each))
-
-
-class DescentRuns(ParticleRuns):
-    """Descents along the levels of a first one. Until more are made, that one's own guess at its error stands.
-
-    Its few lineages would say only that the error is large, and a small piece is not worth more.
-    """
-
-    def __init__(self, descents: Descents, first: LevelPath, size: int) -> None:
-        super().__init__("distortion", Family.DISTORTION, descents)
-        assert first.failures is not None
-        self.count_pilot(size, first.failures, first.log_probability)
-        self._first_size, self._first_error = size, tuning.DOUBT * math.sqrt(first.variance)
-
-    def lacking(self, error: float) -> float:
-        return 0 if self.weights.count == self._first_size and self._first_error <= error else super().lacking(error)
-
-    def estimate(self) -> Estimate:
-        estimate = super().estimate()
-        if self.weights.count != self._first_size or self._first_error > tuning.ROUGH_ERROR:
-            return estimate
-        middle, reach = estimate.log_probability, two_sided(self._run.confidence) * self._first_error
-        return replace(estimate, log_interval=(middle - reach, middle + reach), status="estimated", warnings=())
 
 
 class AscentRuns(Ascents):

@@ -13,7 +13,7 @@ from nnrare.estimators.auto.leads import Lead, Starter
 from nnrare.estimators.auto.measurements import ImportanceRuns, Measurement, ParticleRuns
 from nnrare.estimators.auto.proposals import Offer, best_offer
 from nnrare.estimators.auto.rest import scan_draws
-from nnrare.estimators.auto.verdict import is_sound
+from nnrare.estimators.auto.verdict import is_sound, log_error
 from nnrare.sampling.distorted import MOVE_COST
 from nnrare.sampling.particles import evenly
 from nnrare.stats.normal import two_sided
@@ -80,7 +80,7 @@ def take_up(lead: Lead, problem: Problem, error: float, run: Run, thorough: bool
     if run.remaining < tuning.SAMPLE:  # the rest will not be searched, so any cut will do
         return Part(lead, runs, [], Cut(failures.new_ones(1, dtype=torch.bool)), is_bound)
     z = evenly(failures, min(math.ceil(tuning.MINOR_SHARE * run.remaining / MOVE_COST), tuning.SAMPLE))
-    seconds, around = lead.others, Cut.around(z, lead.region, lead.levels, lead.chased)
+    around = Cut.around(z, lead.region, lead.levels, lead.chased)
     # A bound needs no proposal. But a proposal's cut leaves far less to search, and on a cheap model that is the cost.
     fits = not is_bound or (lead.levels is None and scan_draws(problem) == tuning.SCAN_DRAWS[1])
     error = tuning.STAGES[0] if is_bound else error
@@ -88,10 +88,8 @@ def take_up(lead: Lead, problem: Problem, error: float, run: Run, thorough: bool
         weighted = ImportanceRuns(offer.name, offer.proposal, lead.region, offer.log_largest, around)
         if _replaces(weighted, offer, lead, error, run):
             weighted.unserved = 0 if offer.is_whole else 1 - offer.served
-            return Part(lead, weighted, [lambda _: runs, *seconds], weighted.cut, is_bound)
-        if weighted.pilot.hits and offer.served > 1 - tuning.UNCONFIRMED:
-            seconds = [lambda _: weighted, *seconds]
-    return Part(lead, runs, seconds, around, is_bound)
+            return Part(lead, weighted, [lambda _: runs, *lead.others], weighted.cut, is_bound)
+    return Part(lead, runs, lead.others, around, is_bound)
 
 
 def _first_look(lead: Lead, run: Run) -> bool:
@@ -108,6 +106,10 @@ def _first_look(lead: Lead, run: Run) -> bool:
                 return True
             if not isinstance(runs, ImportanceRuns) and (limit or error in tuning.STAGES):
                 runs.reach(error)
+        # A near event is precise after very few failures, and a cut round those would leave much of it to the rest.
+        if runs.failures is not None and len(runs.failures) < 2 * tuning.EXEMPLARS:
+            with run.at_most(tuning.FEWEST_EVALUATIONS):
+                runs.reach(log_error(runs.estimate()) / 2)
     return False
 
 

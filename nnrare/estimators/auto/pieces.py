@@ -116,7 +116,7 @@ def _find(problem: Problem, rivals: OtherRivals, lead: Lead | None, rest: Rest, 
             return parts, search
         elif lead:
             rivals.follow_each()
-        with run.share(tuning.MAJOR_SHARE + (1 - tuning.MAJOR_SHARE) * all(part.is_bound for part in parts) / 2):
+        with run.share(tuning.MAJOR_SHARE):
             if len(parts) < tuning.MOST_PIECES and (lead := rivals.next_lead(rest, _log_small(parts, run))):
                 search = Search(-math.inf, None, finished=False)
                 continue

@@ -19,7 +19,7 @@ from nnrare.sampling.proposals.base import Proposal
 from nnrare.sampling.proposals.gaussian_mixture import fit_gaussians
 from nnrare.sampling.proposals.histograms import fit_histograms
 from nnrare.sampling.proposals.tilt_mixture import TiltMixture
-from nnrare.search.averaged import DRAWS, DesignPoints, design_points_near, find_design_points
+from nnrare.search.averaged import find_design_points
 
 #: A method's name in results, and its proposal.
 Named = tuple[str, Proposal]
@@ -97,12 +97,12 @@ def best_offer(
     # Without a proposal, the lead's run must be taken to the error, and a second one costs a few times what it has.
     without = lead.runs.price(error) + lead.runs.price(tuning.STAGES[0] / 2)
     allowance = tuning.FITTING_SHARE * min(without, run.remaining) * thorough
-    if thorough and problem.differentiable and not problem.law.heavy_tailed:
+    # A search from the clean input would lead a later piece back to the first.
+    if thorough and not lead.region.cuts and problem.differentiable and not problem.law.heavy_tailed:
         with run.at_most(max(allowance, min(tuning.FEWEST_EVALUATIONS, run.remaining * tuning.FITTING_SHARE))):
-            # Only the first piece can do without the normals beneath the law, since the cuts are tests of those.
-            space = view if lead.region.cuts else problem
-            points = None if lead.region.cuts else lead.design_points or find_design_points(problem, run)
-            tilted = list(_searched(space, points, z.chunk(2)[0], log_probability, run))
+            points = lead.design_points or find_design_points(problem, run)
+        if points.significant().any():
+            tilted.append((AveragedShift.name, TiltMixture.fitted(points, z.chunk(2)[0])))
     # A piece that the margins led to is mostly too rough for any fit, so it gets more failures only if it is very dear.
     is_worth_more = lead.seen is not None or allowance > tuning.OVERRUN * tuning.SIGN_OFF_EVALUATIONS
     offer = _with_more_failures(best, z, lead.region, allowance * is_worth_more, run)
@@ -133,29 +133,3 @@ def _fitted(view: Problem, failures: Tensor, run: Run) -> Iterator[Named]:
     # A centre fitted to n failures multiplies the weights' variance by about exp(dim / n).
     if len(failures) > view.dim / math.log(tuning.VISITS[0]):
         yield "fitted-mixture", fit_gaussians(view, failures, run.stream)
-
-
-def _searched(
-    problem: Problem, points: DesignPoints | None, failures: Tensor, log_probability: float, run: Run
-) -> Iterator[Named]:
-    """Tilts to design points. The search restarts from failures that they serve poorly, while that halves them."""
-    proposal, worst = points and _tilt_mixture(points, failures), 2.0 * len(failures)
-    # If nearly all are poorly served the margin is rough, and no number of tilts will do.
-    worst *= 1 - tuning.LEAST_SERVED if proposal else 1
-    while True:
-        poor = np.arange(len(failures))
-        if proposal:
-            poor = poor[weights_at(proposal, failures) > log_probability + math.log(tuning.VISITS[0])]
-        if not tuning.STRAYS * len(failures) < len(poor) <= worst / 2 or run.exhausted:
-            break
-        starts, worst = failures[run.stream.numpy.permutation(poor)[: tuning.EXEMPLARS].tolist()], len(poor)
-        # A restart begins near its end, so it averages over fewer draws.
-        found = design_points_near(problem, run, starts, draws=DRAWS // 2)
-        points = points.join(found) if points else found
-        proposal = _tilt_mixture(points, failures)
-    if proposal:
-        yield AveragedShift.name, proposal
-
-
-def _tilt_mixture(points: DesignPoints, failures: Tensor) -> TiltMixture | None:
-    return TiltMixture.fitted(points, failures) if points.significant().any() else None

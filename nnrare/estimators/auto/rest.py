@@ -65,9 +65,7 @@ def search_rest(rest: Rest, log_small: float, run: Run, distortions: Sequence[Di
     finished = run.remaining >= MOVE_COST * draws
     if not finished and (fewer := run.remaining // (2 * MOVE_COST)) >= tuning.SCAN_DRAWS[0]:
         draws, minor = fewer, minor * fewer // draws
-    # A rough bound on the rest takes up more of a narrow interval, which the pieces then pay for.
-    fewest = tuning.FEWEST_CHAINS * (2 if run.rtol < tuning.STAGES[1] and not run.settings.limit else 1)
-    chains = max(draws // tuning.DRAWS_A_CHAIN, fewest, run.fewest_rows)
+    chains = max(draws // tuning.DRAWS_A_CHAIN, tuning.FEWEST_CHAINS, run.fewest_rows)
     log_bound, stuck, rivals_followed = -math.inf, False, False
     used, shadows = list[Tensor](), list[Distortion]()
 
@@ -95,7 +93,7 @@ def search_rest(rest: Rest, log_small: float, run: Run, distortions: Sequence[Di
                 return Search(max(log_bound, found.log_bound), found, finished=False)
             finished, stuck = finished and not path.cut_short, stuck or path.is_stuck
             log_bound = max(log_bound, -math.inf if path.cut_short else found.log_bound)
-            if distortion.is_main and path.states is not None and found.chains > fewest:
+            if distortion.is_main and path.states is not None and found.chains > tuning.FEWEST_CHAINS:
                 used.append(used_elements(path.states, tuning.USED))
     return Search(log_bound, None, finished, stuck, used)
 
@@ -134,8 +132,6 @@ def _followed(sighting: Sighting, chains: int, log_small: float, run: Run) -> Fi
     if fresh.size:
         second = descend(fresh, log_each, 2 * count, MOST_THINNING)
         return first if second.path.cut_short else second
-    if first.path.is_stuck and first.path.log_probability > log_small and thinning < MOST_THINNING:
-        first = descend(seeds, sighting.log_each, count, MOST_THINNING)
     # A sliver that one draw hit by luck is beyond what a scan can be expected to see, so a guess must do for it.
     guess = first.path.log_probability
     is_small = guess <= log_small and not run.exhausted

@@ -37,10 +37,6 @@ class OtherRivals:
         self.log_left = -math.inf
         self.unfollowed = frozenset((~(plain_margins.std(0) > 0)).nonzero()[:, 0].tolist())
 
-    def dismiss(self) -> None:
-        """After a search that has followed every margin."""
-        self._waiting = []
-
     def follow_each(self) -> None:
         """After a run on all the rivals at once has come to nothing. With a lone one, that would only repeat it."""
         if self._waiting is None:

@@ -19,7 +19,7 @@ from nnrare.core.settings import DEFAULT_RTOL
 from nnrare.estimators import parse_method
 from nnrare.estimators.auto import tuning
 from nnrare.estimators.auto.cuts import Approach, Rest
-from nnrare.estimators.auto.leads import GRID, Lead, MarginLeads
+from nnrare.estimators.auto.leads import Lead, MarginLeads
 from nnrare.estimators.auto.measurements import Finished
 from nnrare.estimators.auto.parts import take_up
 from nnrare.estimators.auto.pieces import by_pieces
@@ -78,8 +78,6 @@ class Auto:
         if lead and lead.levels is None and _crude_will_do(problem, run, lead.runs.estimate().log_probability):
             return crude_sampling(problem, run)
         rivals = OtherRivals(problem, plain_margins, leads.climb, run)
-        if lead.found_by == GRID if lead else leads.log_grid_bound is not None:
-            rivals.dismiss()
         return by_pieces(problem, rivals, lead, everything, run, lambda: _out_of_reach(leads, problem, run))
 
 

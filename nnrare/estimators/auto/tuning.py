@@ -39,9 +39,7 @@ FITTING_SHARE = 0.25
 VISITS = (200, 10_000)
 #: Importance sampling gets everywhere in its piece this many times, so that a region inside it cannot go unseen.
 REPEATS = 5
-#: Tilts that serve under this share of the failures are not improved, since the margin is too rough for them.
-LEAST_SERVED = 0.25
-#: So many failures stand for a region: as starts of a gradient search, or to show how the region is approached.
+#: So many failures stand for a region: to show how it is approached. So many rivals get a search of their own.
 EXEMPLARS = 8
 
 # Accounting for the rest.

@@ -184,9 +184,9 @@ class MarginLeads:
         for error, evaluations in looks(run):
             with run.share(tuning.MAJOR_SHARE), run.at_most(evaluations):
                 runs.reach(error)
-            if not self._is_poor(runs):
+            if is_sound(runs.estimate()):
                 break
-        if runs.failures is None or (self._is_poor(runs) and run.remaining > tuning.FEWEST_EVALUATIONS):
+        if runs.failures is None or (not is_sound(runs.estimate()) and run.remaining > tuning.FEWEST_EVALUATIONS):
             return None
         others: list[Starter] = [
             lambda _: SoftLevelRuns(start, run),
@@ -195,14 +195,6 @@ class MarginLeads:
         ]
         others = others[isinstance(runs, SoftLevelRuns) :]
         return Lead("margins", self._everything, runs, others, None, start.levels, start.log_rough, start.chased)
-
-    def _is_poor(self, runs: Measurement) -> bool:
-        """Whether a sweep fails its diagnostics, or would cost more than subset simulation, as on a sigmoid network."""
-        estimate, limit = runs.estimate(), self._run.settings.limit
-        if not is_sound(estimate):
-            return True
-        is_clear = limit is not None and estimate.interval[1] < tuning.NEGLIGIBLE * limit
-        return not is_clear and min(runs.price(tuning.STAGES[0]), self._run.remaining) > tuning.CRUDE_DRAWS
 
     def _by_subset(self, may_stop_short: bool = True) -> Lead | None:
         runs, pilot = self._subset(self._problem, self._log_floor), self.pilot

@@ -26,7 +26,7 @@ from nnrare.estimators.auto.cuts import Rest
 from nnrare.estimators.auto.leads import Lead, found_lead
 from nnrare.estimators.auto.measurements import ImportanceRuns
 from nnrare.estimators.auto.parts import Part, take_up
-from nnrare.estimators.auto.rest import Finding, Search, rest_fails_plainly, search_rest
+from nnrare.estimators.auto.rest import Finding, Search, left_of, rest_fails_plainly, search_rest
 from nnrare.estimators.auto.rivals import OtherRivals
 from nnrare.estimators.auto.sums import confirmed_sum, refine, refined_further, summed
 from nnrare.estimators.auto.verdict import added, exceeds, is_sound, log_error, raised
@@ -101,12 +101,13 @@ def _error_for(lead: Lead, parts: list[Part], run: Run) -> float:
 
 def _find(problem: Problem, rivals: OtherRivals, lead: Lead | None, rest: Rest, run: Run) -> tuple[list[Part], Search]:
     """The parts, and the last search of what they leave."""
-    parts: list[Part] = []
+    parts, passed_over = list[Part](), list[Finding]()
     search = Search(-math.inf, None, finished=False)
     while True:
         if lead and (part := take_up(lead, problem, error := _error_for(lead, parts, run), run)):
             if search.found and not isinstance(part.main, ImportanceRuns):
-                part = _fitted_first(part, search.found, problem, error, run)
+                part, others = _fitted_first(part, search.found, problem, error, run)
+                passed_over += others
             for earlier in parts:
                 earlier.followed = True
             parts.append(part)
@@ -126,7 +127,12 @@ def _find(problem: Problem, rivals: OtherRivals, lead: Lead | None, rest: Rest, 
         if search.finished and _is_outdated(search, parts, run):
             rivals.reconsider()
             lead = None
-        elif search.found and search.found.path.failures is not None and len(parts) < tuning.MOST_PIECES:
+            continue
+        # A later scan may miss a region that an earlier one hit by luck.
+        while passed_over and not search.found:
+            if found := left_of(passed_over.pop(), rest, _log_small(parts, run), run):
+                search = search._replace(log_bound=max(search.log_bound, found.log_bound), found=found, finished=False)
+        if search.found and search.found.path.failures is not None and len(parts) < tuning.MOST_PIECES:
             lead = found_lead(search.found, run)
         else:
             return parts, search
@@ -146,8 +152,8 @@ def _is_outdated(search: Search, parts: list[Part], run: Run) -> bool:
     return min(log_left, log_before) + math.log(tuning.SMALL_REST) > log_small > -math.inf
 
 
-def _fitted_first(part: Part, found: Finding, problem: Problem, error: float, run: Run) -> Part:
-    """This part, unless another distortion leads to a region that must be cut out before it.
+def _fitted_first(part: Part, found: Finding, problem: Problem, error: float, run: Run) -> tuple[Part, list[Finding]]:
+    """This part, unless another distortion leads to a region that must be cut out before it; and what else was seen.
 
     Its cut will let in all abrupt failures of its ways, even those that its own distortion never reaches. But the other
     distortions favour regions of which histograms can be fitted, and a proposal's cut holds no more than it should.
@@ -155,25 +161,28 @@ def _fitted_first(part: Part, found: Finding, problem: Problem, error: float, ru
     log_floor = found.path.log_probability + math.log(tuning.UNCONFIRMED)
     distortions, name = found.region.distortions(wary=True), found.levels.distortion.name
     later = list(itertools.dropwhile(lambda each: each.name != name, distortions))[1:]
-    used = [part.cut.used]
+    used, seen, chosen = [part.cut.used], [found], found
     for distortion in itertools.chain(later, found.region.sparing(used)):
         with run.share(tuning.FITTING_SHARE):
             search = search_rest(found.region, log_floor, run, [distortion])
         used += search.used
         if (other := search.found) is None or other.path.failures is None:
             continue
+        seen.append(other)
         own = take_up(found_lead(other, run), problem, error, run, thorough=False)
         if own and isinstance(own.main, ImportanceRuns) and own.estimate().log_probability > log_floor:
-            return own
+            part, chosen = own, other
+            break
         used += [own.cut.used] if own else []
         doubt = tuning.DOUBT * math.sqrt(other.path.variance + found.path.variance)
         if own and other.path.log_probability - found.path.log_probability > 2 * doubt:
-            part, found = own, other
+            part, found, chosen = own, other, other
         elif own and exceeds(own.estimate(), part.estimate()):
             with run.share(tuning.FITTING_SHARE):  # one lucky lineage may have made it seem larger
                 own.main.reach(tuning.STAGES[0])
-            part = own if is_sound(own.estimate()) and exceeds(own.estimate(), part.estimate()) else part
-    return part
+            if is_sound(own.estimate()) and exceeds(own.estimate(), part.estimate()):
+                part, chosen = own, other
+    return part, [each for each in seen if each is not chosen]
 
 
 def _measure(parts: list[Part], search: Search, run: Run) -> Estimate:

@@ -7,6 +7,7 @@ are negligible, so each rival whose margin jumps to failure also gets a descent 
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,8 +19,9 @@ from nnrare.estimators.auto.cuts import Rest, ways_failed
 from nnrare.estimators.auto.scan import Scan, Sighting
 from nnrare.sampling.distorted import LENGTH, MOST_THINNING, MOVE_COST, DistortedLevels, LevelPath
 from nnrare.sampling.distortions import INFLATED, Distortion, used_elements
-from nnrare.sampling.particles import Particles
+from nnrare.sampling.particles import Particles, evenly
 from nnrare.stats.normal import two_sided
+from nnrare.stats.weights import safe_log
 
 
 class Finding(NamedTuple):
@@ -105,13 +107,29 @@ def rest_fails_plainly(rest: Rest, draws: int, run: Run) -> bool:
     return any(rest.holds(z := run.stream.normal(size, view.dim), run.margins(view, z)).any() for size in sizes)
 
 
+def left_of(found: Finding, rest: Rest, log_small: float, run: Run) -> Finding | None:
+    """The part of an earlier finding that later cuts have left in the rest, unless that is small."""
+    path, region = found.path, replace(rest, needed=found.region.needed)
+    assert path.failures is not None
+    if (count := min(tuning.SAMPLE, run.remaining // MOVE_COST)) < tuning.EXEMPLARS:
+        return None if path.log_probability <= log_small else found._replace(path=path._replace(failures=None))
+    tried = path.failures.map(lambda part: evenly(part, count))
+    left = tried.take(region(tried.z).nonzero()[:, 0])
+    log_share = safe_log(left.size / tried.size)
+    if path.log_probability + log_share <= log_small:
+        return None
+    levels = DistortedLevels(found.levels.distortion, region, left.z.shape[1], run)
+    path = path._replace(log_probability=path.log_probability + log_share, failures=left)
+    return Finding(levels, region, path, found.chains, found.log_bound + log_share)
+
+
 def _is_cut_anywhere(rest: Rest, margins: Tensor) -> bool:
     """Whether most of these failures are of rivals that a piece already has, and so lie in another region of those."""
     return any(float(cut.admits(ways_failed(margins)).float().mean()) > 0.5 for cut in rest.cuts)
 
 
 def _followed(sighting: Sighting, chains: int, log_small: float, run: Run) -> Finding:
-    """A descent from the lowest hits, and a more careful one if that leaves it open whether the region is small."""
+    """A descent from the lowest hits, and up to two larger ones while it is open whether the region is small."""
     hits, log_floor = sighting.hits.take(slice(chains)), log_small + math.log(tuning.NEGLIGIBLE)
     levels = DistortedLevels(sighting.distortion, sighting.region, hits.u.shape[1], run)
 
@@ -128,10 +146,19 @@ def _followed(sighting: Sighting, chains: int, log_small: float, run: Run) -> Fi
     first = descend(seeds, sighting.log_each, count, thinning)
     if first.log_bound <= log_small or (sighting.is_abrupt and first.path.log_probability > log_small):
         return first
-    fresh, log_each = levels.first_states(first.path.levels[0], 2 * count)
-    if fresh.size:
-        second = descend(fresh, log_each, 2 * count, MOST_THINNING)
-        return first if second.path.cut_short else second
+    last = first
+    for more in (2 * count, 4 * count):
+        fresh, log_each = levels.first_states(first.path.levels[0], more)
+        if not fresh.size:
+            break
+        if (again := descend(fresh, log_each, more, MOST_THINNING)).path.cut_short:
+            return last
+        last = again
+        # A region that only its error keeps from being small would make a piece that nothing can measure.
+        if last.log_bound <= log_small or last.path.log_probability > log_floor:
+            break
+    if last is not first:
+        return last
     # A sliver that one draw hit by luck is beyond what a scan can be expected to see, so a guess must do for it.
     guess = first.path.log_probability
     is_small = guess <= log_small and not run.exhausted

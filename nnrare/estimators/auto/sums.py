@@ -23,12 +23,8 @@ def confirmed_sum(parts: list[Part], run: Run) -> Estimate:
             seconds.append(parts[place].estimate())
             place += 1
         elif (opinion := second_opinion(parts[place:], run)) is None:
-            total = summed(parts)
-            return (
-                total.warned("no method of another family could confirm it within the budget")
-                if is_sound(total)
-                else total
-            )
+            total, why = summed(parts), " within the budget" if run.remaining < run.evaluations else ""
+            return total.warned(f"no method of another family could confirm it{why}") if is_sound(total) else total
         elif not opinion.agrees:
             others = [part.estimate() for part in (*parts[:place], *parts[place + opinion.parts :])]
             second = replace(added([opinion.estimate, *others]), method=opinion.estimate.method)

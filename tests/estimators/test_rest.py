@@ -15,9 +15,10 @@ from nnrare.estimators.auto.confirmation import second_opinion
 from nnrare.estimators.auto.cuts import Approach, Cut, Rest, ways_failed
 from nnrare.estimators.auto.leads import Lead
 from nnrare.estimators.auto.parts import Part
-from nnrare.estimators.auto.rest import search_rest
+from nnrare.estimators.auto.rest import Search, search_rest
 from nnrare.estimators.auto.verdict import added
 from nnrare.estimators.base import Family
+from nnrare.sampling.distorted import DistortedLevels
 from tests.cases import assert_near, audit, tail
 
 
@@ -129,6 +130,32 @@ def test_a_region_that_only_another_distortion_reaches_is_cut_out_first():
     result = audit(Rivals(lambda x: [step(fails(x))]), dim=64, rtol=0.4)
     assert_near(result, 128 * tail(5.5) + stats.chi2.cdf(27, 64), status=["checked", "estimated"])
     assert "deflated noise" in [piece.found_by for piece in result.pieces]
+
+
+@pytest.mark.slow
+def test_a_region_that_was_passed_over_is_remembered_though_no_later_scan_hits_it(monkeypatch):
+    rotation, searches = torch.linalg.qr(torch.randn(64, 64, generator=torch.Generator().manual_seed(0)))[0], []
+
+    def fails(x):
+        return ((x @ rotation).abs().amax(1) > 5.8) | ((x.square().sum(1) - 16).abs() < 7)
+
+    def lucky_once(rest, log_small, run, distortions=()):
+        is_blind = bool(searches) and not distortions
+        searches.append(distortions)
+        return Search(-math.inf, None, finished=True) if is_blind else search_rest(rest, log_small, run, distortions)
+
+    monkeypatch.setattr(pieces, "search_rest", lucky_once)
+    monkeypatch.setattr(sums, "second_opinion", lambda parts, run: None)  # it takes a minute
+    result = audit(Rivals(lambda x: [step(fails(x))]), dim=64, rtol=0.3)
+    assert_near(result, 128 * tail(5.8) + stats.chi2.cdf(23, 64), status=["estimated"])
+    assert len({piece.found_by for piece in result.pieces}) == 2
+
+
+def test_a_near_event_is_not_cut_out_by_a_handful_of_failures():
+    # Such a cut leaves a fringe, whose descents took up to a million evaluations.
+    model = Rivals(lambda x: [x.sum(1) / 28 - 3.7])
+    for seed in (13, 14, 15):
+        assert audit(model, dim=784, rtol=0.2, seed=seed).evaluations < 50_000
 
 
 def test_a_bound_for_a_limit_counts_the_hidden_region():
@@ -258,6 +285,21 @@ def test_a_small_rest_is_bounded_and_not_measured():
     search = search_rest(rest, math.log(1e-7), run)
     assert (search.found, search.finished) == (None, True)
     assert math.log(tail(7)) < search.log_bound < math.log(1e-7)
+
+
+def test_a_small_rest_gets_larger_descents_while_only_their_error_is_large(monkeypatch):
+    descend, counts = DistortedLevels.descend, []
+
+    def rough(levels, hits, log_mass, count, *others):
+        counts.append(count)
+        path = descend(levels, hits, log_mass, 16, *others)
+        return path._replace(log_probability=math.log(1e-12), variance=20 * counts[0] / count)
+
+    monkeypatch.setattr(DistortedLevels, "descend", rough)
+    rest, run = searching(lambda x: step(x[:, 0] > 7))
+    search = search_rest(rest, math.log(1e-8), run, rest.distortions()[:1])
+    assert (search.found, search.finished) == (None, True)
+    assert counts == [counts[0] * more for more in (1, 2, 4)]
 
 
 class Scripted:

@@ -67,6 +67,19 @@ def test_chains_that_settle_in_different_modes_add_them():
     assert_near(result, 2 * tail(3.5) + 10 * tail(4.5), width=0.2)
 
 
+@pytest.mark.slow
+def test_short_first_rounds_do_not_mistake_their_lag_for_a_weak_spring():
+    # The kinks of a third-highest element slow the chains. A spring that is refitted to that pulls far too hard.
+    for seed in range(8):
+        problem, run = posed(lambda x: x.topk(3).values[:, 2] - 3, 20, max_evaluations=10**6, seed=seed)
+        runs = SweepRuns(climb(problem, run), run)
+        for evaluations in (400, 400, 1000, 3600):
+            with run.at_most(evaluations):
+                runs.reach(0.5)
+        assert_near(runs.estimate(), stats.binom.sf(2, 20, tail(3)), width=math.inf)
+        assert abs(runs.estimate().log_probability - stats.binom.logsf(2, 20, tail(3))) < math.log(10)
+
+
 @pytest.mark.parametrize("kind", RUNS)
 def test_a_run_is_priced_taken_further_and_gives_failures(kind):
     problem, run = posed(lambda x: x[:, :2] - 4, 3, max_evaluations=10**6)

@@ -10,7 +10,7 @@ from torch import nn
 
 import nnrare
 from nnrare.core import Estimate, Run, Settings
-from nnrare.estimators.auto import pieces, sums, tuning
+from nnrare.estimators.auto import pieces, route, sums, tuning
 from nnrare.estimators.auto.confirmation import second_opinion
 from nnrare.estimators.auto.cuts import Approach, Cut, Rest, ways_failed
 from nnrare.estimators.auto.leads import Lead
@@ -354,6 +354,15 @@ def test_crude_sampling_takes_over_from_a_dearer_piece(monkeypatch):
         audit(Rivals(lambda x: [x[:, 0].sinh() - math.sinh(4)]), dim=4, rtol=0.2), tail(4), status=["guaranteed"]
     )
     assert not dear.asked
+
+
+def test_crude_sampling_is_given_up_when_the_first_look_that_chose_it_proves_far_too_high(monkeypatch):
+    crude_after = route._crude_after
+    monkeypatch.setattr(
+        route, "_crude_after", lambda lead, *rest: crude_after(replace(lead, runs=Scripted(0.1)), *rest)
+    )
+    result = audit(Rivals(lambda x: [x[:, 0] - 6]), dim=80, rtol=0.2, max_evaluations=10**6)
+    assert_near(result, tail(6), status=["checked"], width=0.2)
 
 
 def test_crude_sampling_takes_over_where_no_second_opinion_can_be_had(monkeypatch):

@@ -75,8 +75,8 @@ class Auto:
         lead = leads.first()
         if given:
             return _confirm_specialist(given, lead, problem, run)
-        if lead and lead.levels is None and _crude_will_do(problem, run, lead.runs.estimate().log_probability):
-            return crude_sampling(problem, run)
+        if lead and lead.levels is None and (counted := _crude_after(lead, problem, run)):
+            return counted
         rivals = OtherRivals(problem, plain_margins, leads.climb, run)
         return by_pieces(problem, rivals, lead, everything, run, lambda: _out_of_reach(leads, problem, run))
 
@@ -109,6 +109,16 @@ def _crude_will_do(problem: Problem, run: Run, log_probability: float) -> bool:
     if run.settings.samples or run.remaining < _crude_allowance(problem, run):
         wanted = min(wanted, tuning.STAGES[-1] ** -2)
     return log_probability >= math.log(min(wanted / max(draws, 1), tuning.MINOR_SHARE))
+
+
+def _crude_after(lead: Lead, problem: Problem, run: Run) -> Estimate | None:
+    """Crude sampling, if the lead's first look says that it will do, and that look does not prove far too high."""
+    if not _crude_will_do(problem, run, log_probability := lead.runs.estimate().log_probability):
+        return None
+    price = run.settings.samples or hits_needed(run.rtol, run.confidence) * math.exp(-log_probability)
+    with run.at_most(tuning.OVERRUN * price):
+        estimate, overran = crude_sampling(problem, run), run.exhausted
+    return None if overran and not run.exhausted else estimate
 
 
 def _is_starved(problem: Problem, run: Run) -> bool:

@@ -117,7 +117,7 @@ class ExcursionRounds(Rounds):
 
     def add(self, gradients: int) -> None:
         teams = np.arange(len(self._slopes)).repeat(self._allotted(gradients))
-        trace = self.simulate(teams, [self._slopes[k] for k in teams], gradients // len(teams))
+        trace = self.simulate(teams, [self._slopes[k] for k in teams], steps := gradients // len(teams))
         log_weights, heights, found = trace.top.read()
         for k in np.unique(teams):
             own, slope = teams == k, self._slopes[k]
@@ -126,7 +126,7 @@ class ExcursionRounds(Rounds):
             kept = kept._replace(sources=kept.sources - own.argmax())
             up, down = trace.ways(own)
             self._done[k].append(Excursions.of(up, log_weights[:, own], down, self.climb.distance, kept))
-            self._slopes[k] = slope.refitted(self._stiffness, heights[:, own])
+            self._slopes[k] = slope.refitted(self._stiffness, heights[:, own], min(steps / self._enough, 1))
 
     def _allotted(self, gradients: int) -> np.ndarray:
         """The chains for each team: none, or enough to be compared."""

@@ -39,9 +39,14 @@ class Slope(NamedTuple):
         force = self.depth / self.variance - _SHORT * math.sqrt(stiffness + 1 / self.variance)
         return max(force, 0) / stiffness
 
-    def refitted(self, stiffness: float, heights: Array) -> "Slope":
-        """Given heights that were seen under that spring, of which a fair share should have been above 0."""
+    def refitted(self, stiffness: float, heights: Array, settled: float = 1.0) -> "Slope":
+        """Given heights that were seen under that spring, of which a fair share should have been above 0.
+
+        Args:
+            settled: the share of a shortfall to believe. Hurried chains lag, and a harder pull only slows them more.
+        """
         offset = float(np.quantile(heights, ndtr(_SHORT)))
+        offset = max(offset, settled * offset)
         force = self.depth / self.variance - _TRUST * offset * (stiffness + 1 / self.variance)
         return Slope.of(self.depth, self.depth / force) if min(self.depth, force) > 0 else self
 

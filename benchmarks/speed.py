@@ -93,14 +93,14 @@ class Auto:
     def __init__(self, audit: Audit) -> None:
         self._audit, self.in_model, self.in_all = audit, 0.0, 0.0
         network = prepare(audit.model, tuple(audit.x.shape), torch.device("cpu"))
-        self._scores = network._scores
-        self._network = replace(network, _scores=self._clocked)
+        folded = network._folded_scores and partial(self._clocked, network._folded_scores)
+        self._network = replace(network, _scores=partial(self._clocked, network._scores), _folded_scores=folded)
 
-    def _clocked(self, x: Tensor) -> Tensor:
+    def _clocked(self, function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
         """A backward pass lasts from the arrival of the scores' gradient to that of the input's."""
         x = x.view_as(x)  # our own tensor, so that no hook stays on the caller's
         self._start()
-        scores = self._scores(x)
+        scores = function(x)
         self._stop()
         if scores.requires_grad:
             scores.register_hook(self._start)

@@ -115,10 +115,16 @@ def test_the_models_time_holds_its_backward_pass_and_nothing_after_it(monkeypatc
         y.grad_fn.register_hook(lambda *_: clock.__setitem__(0, clock[0] + backward))
         return y
 
-    auto._scores = lambda x: taking(x, 1, 2)
     x = torch.zeros(1, 784, requires_grad=True)
-    torch.autograd.grad(taking(auto._clocked(taking(x, 10, 20)), 100, 200).sum(), x)
+    torch.autograd.grad(taking(auto._clocked(lambda x: taking(x, 1, 2), taking(x, 10, 20)), 100, 200).sum(), x)
     assert (auto.in_model, clock[0]) == (3, 333)
+
+
+def test_a_folded_models_time_is_clocked_too():
+    auto = speed.Auto(RESNET)
+    assert auto._network.is_folded
+    auto._network(torch.zeros(1, 784))
+    assert auto.in_model > 0
 
 
 def test_one_reference_is_added_by_the_chosen_method(tmp_path, monkeypatch):

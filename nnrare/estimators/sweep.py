@@ -54,6 +54,8 @@ class Sweep:
             raise NotApplicable(
                 "sweep is biased where the input moves in steps, as under this noise; use subset or auto"
             )
+        if problem.law.heavy_tailed:
+            raise NotApplicable("sweep errs low under heavy tails, where single jumps decide; use big-jump or auto")
         return SweepRuns(climb(problem, run), run, self).afresh()
 
 

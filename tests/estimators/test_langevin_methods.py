@@ -67,6 +67,11 @@ def test_chains_that_settle_in_different_modes_add_them():
     assert_near(result, 2 * tail(3.5) + 10 * tail(4.5), width=0.2)
 
 
+def test_a_sweep_refuses_heavy_tails():
+    with pytest.raises(nnrare.NotApplicable, match=r"heavy tails.*big-jump"):
+        nnrare.estimate(nnrare.Problem(lambda x: x.sum(1) - 1e3, nnrare.Pareto(1, 3), 4), method="sweep")
+
+
 @pytest.mark.slow
 def test_short_first_rounds_do_not_mistake_their_lag_for_a_weak_spring():
     # The kinks of a third-highest element slow the chains. A spring that is refitted to that pulls far too hard.

@@ -24,6 +24,11 @@ class Crude:
             return crude_sampling(problem, run)
 
 
+def log_crude_price(log_probability: float, run: Run) -> float:
+    """The log of the draws that crude sampling takes to meet `rtol` at this probability."""
+    return math.log(hits_needed(run.rtol, run.confidence)) - log_probability
+
+
 def crude_sampling(problem: Problem, run: Run) -> Estimate:
     def draw(count: int) -> Hits:
         return failures_among(problem, run, problem.law.draw(run.stream, count, problem.dim))

@@ -245,8 +245,13 @@ def subset_runs(pilot: LevelPilot, run: Run) -> Measurement | None:
     return runs
 
 
+def can_sweep(problem: Problem) -> bool:
+    """Whether gradients lead to the failures. Under heavy tails single jumps do, and discrete noise has no slope."""
+    return problem.differentiable and not (problem.law.heavy_tailed or problem.law.discrete)
+
+
 def sweep_runs(problem: Problem, run: Run) -> Measurement | None:
-    start = None if problem.law.heavy_tailed else climb(problem, run)
+    start = climb(problem, run) if can_sweep(problem) else None
     return _along_gradients(start, run) if start and start.reached else None
 
 

@@ -30,8 +30,7 @@ from nnrare.estimators.auto.rest import Finding, Search, left_of, rest_fails_pla
 from nnrare.estimators.auto.rivals import OtherRivals
 from nnrare.estimators.auto.sums import confirmed_sum, refine, refined_further, summed
 from nnrare.estimators.auto.verdict import added, exceeds, is_sound, log_error, raised
-from nnrare.estimators.crude import crude_sampling
-from nnrare.stats.binomial import hits_needed
+from nnrare.estimators.crude import crude_sampling, log_crude_price
 from nnrare.stats.normal import two_sided
 from nnrare.stats.weights import log_sum, safe_log
 
@@ -88,8 +87,7 @@ def _largest(parts: list[Part]) -> Part:
 def _crude_takes_under(evaluations: float, parts: list[Part], run: Run) -> bool:
     if parts[0].is_bound or run.settings.samples:
         return False
-    log_crude = math.log(hits_needed(run.rtol, run.confidence)) - _log_total(parts)
-    return log_crude <= safe_log(min(evaluations, tuning.MAJOR_SHARE * run.remaining))
+    return log_crude_price(_log_total(parts), run) <= safe_log(min(evaluations, tuning.MAJOR_SHARE * run.remaining))
 
 
 def _error_for(lead: Lead, parts: list[Part], run: Run) -> float:

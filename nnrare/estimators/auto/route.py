@@ -19,14 +19,14 @@ from nnrare.core.settings import DEFAULT_RTOL
 from nnrare.estimators import parse_method
 from nnrare.estimators.auto import tuning
 from nnrare.estimators.auto.cuts import Approach, Rest
-from nnrare.estimators.auto.leads import Lead, MarginLeads
+from nnrare.estimators.auto.leads import Lead, MarginLeads, can_sweep
 from nnrare.estimators.auto.measurements import Finished
 from nnrare.estimators.auto.parts import take_up
 from nnrare.estimators.auto.pieces import by_pieces
 from nnrare.estimators.auto.rest import minor_draws
 from nnrare.estimators.auto.rivals import OtherRivals
 from nnrare.estimators.auto.sums import confirmed_sum
-from nnrare.estimators.crude import crude_sampling
+from nnrare.estimators.crude import crude_sampling, log_crude_price
 from nnrare.estimators.half_space import impossible, sample_cover
 from nnrare.problems.benchmark import Benchmark
 from nnrare.proof.problem import ReluProblem
@@ -99,7 +99,7 @@ def _crude_allowance(problem: Problem, run: Run) -> float:
 
 
 def _crude_work(problem: Problem, run: Run, log_probability: float) -> float:
-    return min(hits_needed(run.rtol, run.confidence) * math.exp(-log_probability), run.remaining) * work(problem)
+    return min(math.exp(log_crude_price(log_probability, run)), run.remaining) * work(problem)
 
 
 def _crude_will_do(problem: Problem, run: Run, log_probability: float) -> bool:
@@ -115,15 +115,14 @@ def _crude_after(lead: Lead, problem: Problem, run: Run) -> Estimate | None:
     """Crude sampling, if the lead's first look says that it will do, and that look does not prove far too high."""
     if not _crude_will_do(problem, run, log_probability := lead.runs.estimate().log_probability):
         return None
-    price = run.settings.samples or hits_needed(run.rtol, run.confidence) * math.exp(-log_probability)
+    price = run.settings.samples or math.exp(log_crude_price(log_probability, run))
     with run.at_most(tuning.OVERRUN * price):
         estimate, overran = crude_sampling(problem, run), run.exhausted
     return None if overran and not run.exhausted else estimate
 
 
 def _is_starved(problem: Problem, run: Run) -> bool:
-    can_sweep = problem.differentiable and not (problem.law.heavy_tailed or problem.law.discrete)
-    return run.remaining < tuning.FEWEST_EVALUATIONS * (tuning.UNCONFIRMED if can_sweep else 1)
+    return run.remaining < tuning.FEWEST_EVALUATIONS * (tuning.UNCONFIRMED if can_sweep(problem) else 1)
 
 
 def _with_proof(problem: Problem, run: Run) -> Estimate | None:

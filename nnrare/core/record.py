@@ -50,7 +50,7 @@ class Record:
             fails = highest >= 0
             # Any input that does not fail, and the nearest miss.
             rows = torch.stack([fails.byte().argmin(), highest.masked_fill(fails, -math.inf).argmax()])
-            self.others.append(Scored(view, x.detach()[rows], margins[rows]))
+            self.others.append(_sample(view, x, margins, rows))
         if not margins.is_cpu:
             self._uncounted.append(_failures_first(view, x, margins))
             if len(self._uncounted) >= min(_UNCOUNTED_BATCHES, _UNCOUNTED_VALUES / x.shape[1]):
@@ -59,7 +59,7 @@ class Record:
         elif self._failing.is_due(int(np.count_nonzero(margins.numpy() >= 0))):
             failing = np.flatnonzero(margins.numpy() >= 0) // margins.shape[1]
             rows = torch.from_numpy(failing[np.diff(failing, prepend=-1) > 0][: _most_kept(x)])
-            self._failures.append(Scored(view, x.detach().index_select(0, rows), margins.index_select(0, rows)))
+            self._failures.append(_sample(view, x, margins, rows))
 
     def _count(self) -> None:
         uncounted, self._uncounted = self._uncounted, []
@@ -80,6 +80,10 @@ class _Growth:
         return due
 
 
+def _sample(view: "Problem", x: Tensor, margins: Tensor, rows: Tensor) -> Scored:
+    return Scored(view, x.detach().index_select(0, rows), margins.index_select(0, rows))
+
+
 def _most_kept(x: Tensor) -> int:
     return min(max(_VALUES // x.shape[1], 1), _FAILURES)
 
@@ -88,4 +92,4 @@ def _failures_first(view: "Problem", x: Tensor, margins: Tensor) -> tuple[Scored
     """A fixed number of rows that starts with any failures, and how many the whole batch has."""
     fails = (margins.amax(1) >= 0).float()
     rows = fails.argsort(descending=True, stable=True)[: _most_kept(x)]
-    return Scored(view, x.detach()[rows], margins[rows]), fails.count_nonzero()
+    return _sample(view, x, margins, rows), fails.count_nonzero()

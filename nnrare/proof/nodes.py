@@ -99,11 +99,6 @@ class NodeSolver:
             np.vstack([outputs, outputs - relaxation.inputs, chords, relaxation.margins, self._cut_rows(cuts)])
         )
 
-    @property
-    def node_work(self) -> float:
-        size = self.relaxation.size
-        return node_work(min(self.relaxation.dim, len(self._rows) - 2 * size) + size)
-
     def root(self, branch: int, bound: float = -np.inf) -> Node:
         return Node(branch, np.full(self.relaxation.size, FREE, np.int8), bound)
 
@@ -180,6 +175,8 @@ class NodeSolver:
         self._branch_floors = np.tile(self._floors, (outputs, 1))
         self._branch_floors[:, self._chord.stop : self._chord.stop + outputs][~np.eye(outputs, dtype=bool)] = -NO_BOUND
         self._model = self._elastic_model = None
+        size = self.relaxation.size
+        self.node_work = node_work(min(self.relaxation.dim, len(self._rows) - 2 * size) + size)
 
     def _limits(self, states: np.ndarray, branches: np.ndarray) -> tuple[Array, Array]:
         """Each node's lower and upper limits on the unit rows."""

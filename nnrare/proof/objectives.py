@@ -32,7 +32,7 @@ class RidgedSquare:
         """How many y are variables of p, but for their scale. Limits on those cost the solver next to nothing."""
         return self.relaxation.size
 
-    @property
+    @cached_property
     def origin(self) -> Array:
         return np.zeros(self.relaxation.dim + self.relaxation.size)
 

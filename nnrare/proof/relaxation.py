@@ -52,7 +52,7 @@ class Relaxation:
     signs: Array
     ends: tuple[Array, Array] | None = None
 
-    @property
+    @cached_property
     def size(self) -> int:
         return len(self.inputs)
 

@@ -94,23 +94,25 @@ def local_points(
     if starts is not None:
         points, branches = starts, limit_state.margins(starts).argmax(1)
     rows, best = np.arange(len(branches)), np.zeros_like(points)
-    best_sizes = np.full(len(branches), math.inf)
+    best_sizes, is_confined = np.full(len(branches), math.inf), np.isfinite(low).any() or np.isfinite(high).any()
     for turn, overshoot in schedule(limit_state.steps):
         if limit_state.stopped():
             break
         margins, gradients = limit_state.gradients(points, branches)
         margins, sizes = margins[rows, branches], _lengths(points)
         better = (margins >= 0) & (sizes < best_sizes)
-        best[better], best_sizes[better] = points[better], sizes[better]
+        best, best_sizes = np.where(better[:, None], points, best), np.where(better, sizes, best_sizes)
 
-        gradients[((points >= high) & (gradients > 0)) | ((points <= low) & (gradients < 0))] = 0
+        if is_confined:
+            gradients[np.where(gradients > 0, points >= high, points <= low)] = 0
         slopes = _lengths(gradients)
         wanted = (sizes - np.divide(margins, slopes, out=-np.sign(margins) * sizes, where=slopes > 1e-30)) * (
             1 + overshoot
         )
         lengths = np.where(sizes > 0, wanted.clip(sizes / 2, 2 * sizes), np.minimum(wanted, first_step))
-        directions = _unit(_unit(points) + turn * _unit(gradients))
-        points = (lengths[:, None] * directions).clip(low, high)
+        directions = _unit(points, sizes) + turn * _unit(gradients, slopes)
+        points = lengths[:, None] * _unit(directions, _lengths(directions))
+        points = points.clip(low, high) if is_confined else points
     found = np.isfinite(best_sizes)
     return pull_in(limit_state, best[found], branches[found])
 
@@ -129,8 +131,8 @@ def pull_in(limit_state: LimitState, points: Array, branches: Indices | None = N
     return points[np.argsort(_lengths(points))]
 
 
-def _unit(vectors: Array) -> Array:
-    return vectors / np.maximum(_lengths(vectors), 1e-150)[:, None]
+def _unit(vectors: Array, lengths: Array) -> Array:
+    return vectors / np.maximum(lengths, 1e-150)[:, None]
 
 
 def _lengths(vectors: Array) -> Array:

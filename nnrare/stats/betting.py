@@ -40,10 +40,9 @@ class Forecast:
             return math.inf
 
         def is_enough(count: float) -> bool:
-            stakes, log_odds = self.stakes(count, confidence), _log_odds(confidence)
-            return (
-                sum(log_odds / (count * stake) + stake * self.variance / 2 for stake in stakes) <= 2 * rtol * self.mean
-            )
+            rising, falling = self.stakes(count, confidence)
+            width = _log_odds(confidence) / count * (1 / rising + 1 / falling) + (rising + falling) * self.variance / 2
+            return width <= 2 * rtol * self.mean
 
         place = bisect_left(_SIZES, True, key=is_enough)
         return _SIZES[place] if place < len(_SIZES) else math.inf

@@ -32,7 +32,7 @@ class Hits:
 def failures_among(problem: Problem, run: Run, x: Tensor) -> Hits:
     margins = run.margins(problem, x)
     rows = (margins.amax(1) >= 0).nonzero()[:, 0]
-    return Hits(rows, x[rows], margins[rows])
+    return Hits(rows, x.index_select(0, rows), margins.index_select(0, rows))
 
 
 class PlainPilot(NamedTuple):

@@ -1,6 +1,7 @@
 """The sweep, and splitting with soft levels."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ import nnrare
 from nnrare.estimators.soft_levels import SoftLevelRuns
 from nnrare.estimators.sweep import SweepRuns
 from nnrare.sampling.langevin.climb import climb
+from nnrare.sampling.langevin.slopes import Slope
 from tests.cases import Function, assert_covers, assert_near, audit, dense, replicate, tail
 from tests.sampling.test_langevin import posed
 
@@ -139,3 +141,24 @@ def test_a_gradient_that_misses_part_of_the_margin_does_not_mislead_the_sweep():
     margin, truth = lambda x: 0.8 * x[:, 0] + 0.2 * x[:, 0].detach() - 5, tail(5)
     low, high = audit(Function(margin), dim=2, method="sweep", max_evaluations=2700).interval
     assert truth / 1000 < low <= truth <= high
+
+
+@pytest.mark.parametrize("seed", [1, 4, 6, 18])
+def test_chains_that_stall_at_a_kink_do_not_spoil_the_sweep(seed):
+    # A chain on the flat side of both kinks is pulled away from them, or sticks there.
+    def kinked(x):
+        return x + 1.06 * abs(x)
+
+    first = np.linspace(-12, 12, 24_001)
+    truth = stats.norm.pdf(first) @ stats.norm.sf((17.5 - kinked(first)) / 2.06) / 1000
+    problem = nnrare.Problem(lambda x: kinked(x[:, :2]).sum(1) - 17.5, nnrare.Gaussian(1.0), 20)
+    assert_near(nnrare.estimate(problem, method="sweep", max_evaluations=15_000, seed=seed), truth, width=2)
+
+
+def test_a_sweep_that_stays_far_past_the_boundary_is_flagged():
+    problem, run = posed(lambda x: x[:, :1] - 5, 4)
+    start = climb(problem, run)
+    runs = SweepRuns(replace(start, slopes=(Slope(5.0, 0.3),)), run)
+    with run.at_most(2000):
+        runs.reach(0.5)
+    assert "seldom crossed the boundary" in runs.estimate().warnings[-1]

@@ -8,9 +8,10 @@ import numpy as np
 
 from nnrare.core import GRADIENT_COST, Run
 from nnrare.sampling.langevin.climb import Climb, most_chains
-from nnrare.sampling.langevin.pooling import Excursions, Pooled, is_centred
+from nnrare.sampling.langevin.pooling import Excursions, Pooled, is_centred, is_noisier
 from nnrare.sampling.langevin.rounds import Reading, Rounds
 from nnrare.sampling.langevin.slopes import Slope
+from nnrare.sampling.langevin.step import JUMP
 from nnrare.sampling.langevin.top import Failures, Top
 from nnrare.stats.weights import log_sum
 from nnrare.support.arrays import Array
@@ -53,9 +54,20 @@ class SweepRecord(NamedTuple):
         # The control variate has mean 0 only if the gradient is the margin's own, which a jump or a detached part
         # breaks. The chains themselves stay exact, so they do without it then.
         parts = np.concatenate([corrections[:ramp] / 2, held / len(held) / 2, -corrections[-ramp:] / 2])
-        if is_centred(parts):
-            work = work - corrections
-        return work[:ramp], -work[-ramp:]
+        plain, corrected = ((each[:ramp], -each[-ramp:]) for each in (work, work - corrections))
+        # A chain that sticks on the way makes it huge, and so noisy that any mean passes for 0.
+        helps = is_centred(parts) and not is_noisier(np.concatenate(corrected), np.concatenate(plain))
+        return corrected if helps else plain
+
+
+def _arrived(team: np.ndarray, heights: Array) -> np.ndarray:
+    """The team's chains that came near the boundary at the top; or those that did not, if that leaves one alone.
+
+    A chain that has stalled at a kink or on a low peak is far from equilibrium. Its work and its control variate are
+    huge, and mean nothing.
+    """
+    near = heights.max(0) > -JUMP
+    return team & near if (team & near).sum() > 1 else team & ~near
 
 
 class ExcursionRounds(Rounds):
@@ -120,12 +132,16 @@ class ExcursionRounds(Rounds):
         trace = self.simulate(teams, [self._slopes[k] for k in teams], steps := gradients // len(teams))
         log_weights, heights, found = trace.top.read()
         for k in np.unique(teams):
-            own, slope = teams == k, self._slopes[k]
+            own, slope = _arrived(teams == k, heights), self._slopes[k]
+            arrived = own.sum() / (teams == k).sum()
             most = math.ceil(self.most_failures * own.mean())
             kept = found.take(np.flatnonzero(own[found.sources])).thinned(most, self.run)
-            kept = kept._replace(sources=kept.sources - own.argmax())
+            kept = kept._replace(sources=own.cumsum()[kept.sources] - 1)
             up, down = trace.ways(own)
-            self._done[k].append(Excursions.of(up, log_weights[:, own], down, self.climb.distance, kept))
+            done = Excursions.of(up, log_weights[:, own], down, self.climb.distance, kept)
+            # Chains that a spring holds well past the boundary miss the failures that weigh most.
+            inside = int((heights[:, own] < 0).sum()) if slope.top(self._stiffness) else done.hits
+            self._done[k].append(done.among(arrived)._replace(hits=min(done.hits, inside + 1)))
             self._slopes[k] = slope.refitted(self._stiffness, heights[:, own], min(steps / self._enough, 1))
 
     def _allotted(self, gradients: int) -> np.ndarray:
@@ -159,7 +175,9 @@ class ExcursionRounds(Rounds):
                 "allow more evaluations, or try subset or auto"
             )
         if teams[whole.shares.argmax()].hits < _FEWEST_HITS or not all(each.hits for each in teams):
-            faults.append("the chains seldom failed, so the estimate may be far too low; allow more evaluations")
+            faults.append(
+                "the chains seldom crossed the boundary, so the estimate may be far too low; allow more evaluations"
+            )
         return Reading(*whole.interval(self.run.confidence), whole.hits, faults)
 
     def found(self) -> list[Failures]:

@@ -32,6 +32,8 @@ _UNSEEN_MODES, _UNSEEN_BY_FEW = 0.2, 1.8
 _HALF_HITS = 5
 # A mean is not 0 when it is this many standard errors away.
 _OFF_CENTRE = 3.5
+# Of two variances from a few chains, one is clearly the greater at this ratio.
+_CLEARLY = 4.0
 # A chain has strayed when its log constant is this far below the others', and this many of their deviations.
 _STRAY = 4.0
 
@@ -48,6 +50,11 @@ def _without_stray(parts: Array) -> np.ndarray:
     others = np.arange(len(sums)) != sums.argmin()
     far = max(_STRAY * math.sqrt(_noise(parts[:, others])[0]), _STRAY) if len(sums) > 3 else math.inf
     return others | (sums > sums[others].mean() - far)
+
+
+def is_noisier(parts: Array, others: Array) -> bool:
+    """Whether the chains' sums of these parts [steps, chains] vary clearly more than those of the others."""
+    return _noise(parts)[0] > _CLEARLY * _noise(others)[0]
 
 
 def is_centred(parts: Array) -> bool:
@@ -98,6 +105,10 @@ class Excursions(NamedTuple):
         slowness = (gap - 2 * math.sqrt(noise / len(work))) / _SLOW_GAP
         lag = max(gap, 0) * min(max(_LAG * distance / steps, slowness), _MOST_LAG)
         return cls(steps, hits, failures, totals, noise, blocks, gap, lag)
+
+    def among(self, share: float) -> "Excursions":
+        """As this share of a round's chains, of which the others add nothing."""
+        return self._replace(totals=self.totals + math.log(share), noise=self.noise + (1 - share))
 
 
 class Pooled(NamedTuple):

@@ -1,7 +1,7 @@
 """Ways to make rare noise common. Each changes normal draws [n, dim] by amounts [n, 1], and not at all by 0."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from nnrare.core import Problem
 from nnrare.stats.normal import normal_height
-from nnrare.support.arrays import DeviceArray
+from nnrare.support.arrays import Array, DeviceArray, to_array, to_tensor
 
 # About this many elements of a draw lie in the tails that are stretched.
 _TAIL_ELEMENTS = 4
@@ -50,6 +50,26 @@ def sparing(used: Tensor) -> Distortion:
     """Inflates the elements that some known failures leave alone, and deflates those [dim] that they use."""
     signs = 1 - 2 * used.float()
     return Distortion("noise in unused elements", lambda u, by: u * (by * signs).exp(), INFLATED.greatest, is_main=True)
+
+
+def sparing_directions(used: Tensor) -> Distortion:
+    """Inflates the noise across these orthonormal directions [k, dim], and deflates it along them."""
+
+    def apply(u: Tensor, amounts: Tensor) -> Tensor:
+        return (u * amounts.exp()).addmm_(u @ used.T * amounts.sinh(), used, alpha=-2)
+
+    return Distortion("noise in unused directions", apply, INFLATED.greatest, is_main=True)
+
+
+def used_directions(samples: Sequence[Tensor], least: float) -> Tensor:
+    """Orthonormal directions [k, dim] along which some sample of failures [n, dim] has at least this mean square."""
+    squares, vectors = np.linalg.eigh(sum(_strong_part(to_array(z.T @ z) / len(z), least) for z in samples))
+    return to_tensor(vectors[:, squares > least].T, samples[0].device)
+
+
+def _strong_part(moments: Array, least: float) -> Array:
+    squares, vectors = np.linalg.eigh(moments)
+    return vectors * (squares * (squares > least)) @ vectors.T
 
 
 def used_elements(z: Tensor, least: float) -> Tensor:

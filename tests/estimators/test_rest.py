@@ -16,9 +16,10 @@ from nnrare.estimators.auto.cuts import Approach, Cut, Rest, ways_failed
 from nnrare.estimators.auto.leads import Lead
 from nnrare.estimators.auto.parts import Part
 from nnrare.estimators.auto.rest import Search, search_rest
-from nnrare.estimators.auto.verdict import added
+from nnrare.estimators.auto.verdict import added, disagreement
 from nnrare.estimators.base import Family
 from nnrare.sampling.distorted import DistortedLevels
+from nnrare.sampling.particles import Particles
 from tests.cases import assert_near, audit, tail
 
 
@@ -280,6 +281,36 @@ def test_a_negligible_rival_that_fails_early_does_not_hide_an_abrupt_one():
     assert abs(found.path.log_probability - math.log(tail(4.5))) < 3.5 * math.sqrt(found.path.variance) < 5
 
 
+def test_a_negligible_region_that_crowds_the_scan_is_gone_round():
+    frame = torch.linalg.qr(torch.randn(12, 12, generator=torch.Generator().manual_seed(0)))[0]
+
+    def score(x):
+        x = x @ frame
+        return step((x[:, :4].square().sum(1) > 80) | (x[:, 4:].amin(1) > 1.2))
+
+    rest, run = searching(score, 12)
+    assert search_rest(rest, math.log(1e-11), run, rest.distortions()[:1]).found is None
+    found = search_rest(rest, math.log(1e-11), run).found
+    assert found.levels.distortion.name == "noise in unused directions"
+    assert abs(found.path.log_probability - 8 * math.log(tail(1.2))) < 3.5 * math.sqrt(found.path.variance) < 5
+
+
+def test_a_hurried_descent_that_sticks_in_a_sliver_is_made_again(monkeypatch):
+    descend = DistortedLevels.descend
+
+    def sticking(levels, hits, log_mass, count, log_floor, thinning):
+        path = descend(levels, hits, log_mass, count, log_floor, thinning)
+        return path._replace(log_probability=-5.0, variance=30.0, cut_short=True) if thinning == 1 else path
+
+    monkeypatch.setattr(DistortedLevels, "descend", sticking)
+    monkeypatch.setattr(
+        DistortedLevels, "first_states", lambda *_: (Particles.first(torch.ones(0, 6), torch.ones(0)), 0)
+    )
+    rest, run = searching(lambda x: x[:, 0] - 7)
+    search = search_rest(rest, math.log(1e-7), run, rest.distortions()[:1])
+    assert (search.found, search.finished, search.stuck) == (None, True, False)
+
+
 def test_a_small_rest_is_bounded_and_not_measured():
     rest, run = searching(lambda x: step(x[:, 0] > 7))
     search = search_rest(rest, math.log(1e-7), run)
@@ -395,6 +426,22 @@ def test_a_second_opinion_that_is_too_high_cannot_be_outvoted():
 def test_a_second_opinion_that_is_too_low_passes_the_question_on():
     assert not opinion_on([1e-6], Scripted(1e-7)).agrees
     assert opinion_on([1e-6], Scripted(1e-7), Scripted(1e-6)).agrees
+
+
+@pytest.mark.parametrize(("method", "reported"), [("subset", 5e-6), ("ascent", 1e-6)])
+def test_of_two_that_disagree_the_higher_is_reported_unless_it_is_an_ascent(method, reported):
+    result = disagreement(Scripted(1e-6, 0.1).estimate(), replace(Scripted(5e-6, 0.1).estimate(), method=method))
+    assert (result.probability, result.status) == (pytest.approx(reported), "unreliable")
+    assert result.interval[0] < 1e-6 < 5e-6 < result.interval[1]
+
+
+def test_a_minor_piece_gets_work_in_proportion_to_its_share():
+    rest, run = searching(lambda x: x[:, 0])
+    minor, major, cut = Scripted(1e-9), Scripted(1e-6), Cut(torch.ones(2, dtype=torch.bool))
+    minor.reach = lambda _: run.spend(run.remaining)
+    sums.refine([Part(Lead("", rest, main), main, [], cut) for main in (minor, major)], -math.inf, run)
+    assert 0 < run.evaluations < 2000
+    assert major.error < run.target_error
 
 
 def test_one_second_opinion_can_confirm_several_pieces():

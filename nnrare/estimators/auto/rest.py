@@ -18,7 +18,7 @@ from nnrare.estimators.auto import tuning
 from nnrare.estimators.auto.cuts import Rest, ways_failed
 from nnrare.estimators.auto.scan import Scan, Sighting
 from nnrare.sampling.distorted import LENGTH, MOST_THINNING, MOVE_COST, DistortedLevels, LevelPath
-from nnrare.sampling.distortions import INFLATED, Distortion, used_elements
+from nnrare.sampling.distortions import INFLATED, Distortion, sparing_directions, used_directions, used_elements
 from nnrare.sampling.particles import Particles, evenly
 from nnrare.stats.normal import two_sided
 from nnrare.stats.weights import safe_log
@@ -69,11 +69,13 @@ def search_rest(rest: Rest, log_small: float, run: Run, distortions: Sequence[Di
         draws, minor = fewer, minor * fewer // draws
     chains = max(draws // tuning.DRAWS_A_CHAIN, tuning.FEWEST_CHAINS, run.fewest_rows)
     log_bound, stuck, rivals_followed = -math.inf, False, False
-    used, shadows = list[Tensor](), list[Distortion]()
+    used, shadows, crowding = list[Tensor](), list[Distortion](), list[Tensor]()
 
     def each_distortion() -> Iterator[Distortion]:
         yield from distortions or rest.distortions()
-        yield from rest.sparing(used) if INFLATED in shadows and not distortions else ()
+        if not distortions:
+            yield from rest.sparing(used) if INFLATED in shadows else ()
+            yield from _going_round(crowding) if draws == tuning.SCAN_DRAWS[1] else ()
 
     for distortion in each_distortion():
         count = draws if distortion.is_main else minor
@@ -97,7 +99,21 @@ def search_rest(rest: Rest, log_small: float, run: Run, distortions: Sequence[Di
             log_bound = max(log_bound, -math.inf if path.cut_short else found.log_bound)
             if distortion.is_main and path.states is not None and found.chains > tuning.FEWEST_CHAINS:
                 used.append(used_elements(path.states, tuning.USED))
+                crowding += [path.states] * scan.is_full
     return Search(log_bound, None, finished, stuck, used)
+
+
+def _going_round(crowding: list[Tensor]) -> Iterator[Distortion]:
+    """Distortions that go round the small regions which these samples show, for as long as the caller adds more.
+
+    A region that holds a hundredth of a scan's hits has a chain or two, and mostly loses them on the way down.
+    """
+    known = 0
+    for _ in range(tuning.MOST_PIECES):
+        if not crowding or not known < len(used := used_directions(crowding, tuning.USED)) < used.shape[1]:
+            return
+        known = len(used)
+        yield sparing_directions(used)
 
 
 def rest_fails_plainly(rest: Rest, draws: int, run: Run) -> bool:
@@ -159,6 +175,9 @@ def _followed(sighting: Sighting, chains: int, log_small: float, run: Run) -> Fi
             break
     if last is not first:
         return last
+    # No fresh draw has hit it, so only the same seeds can show whether chains that wait to mix get further.
+    if first.path.is_stuck and thinning < MOST_THINNING:
+        first = descend(seeds, sighting.log_each, count, MOST_THINNING)
     # A sliver that one draw hit by luck is beyond what a scan can be expected to see, so a guess must do for it.
     guess = first.path.log_probability
     is_small = guess <= log_small and not run.exhausted

@@ -64,6 +64,11 @@ class Scan:
                 self._look_at(batch.take(rows))
         self.failing = float(failures) / count
 
+    @property
+    def is_full(self) -> bool:
+        """Whether it had no room for all its hits."""
+        return len(self.hits.u) == self._most
+
     def sightings(self) -> Iterator[Sighting]:
         """The hits of each abrupt way to fail, and then those of the other ways, abrupt ones first."""
         if not len(self.hits.u):

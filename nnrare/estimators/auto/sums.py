@@ -13,6 +13,7 @@ from nnrare.estimators.auto.measurements import Repeatable
 from nnrare.estimators.auto.parts import Part
 from nnrare.estimators.auto.verdict import added, disagreement, exceeds, is_sound, raised
 from nnrare.stats.normal import two_sided
+from nnrare.support.arrays import Array
 
 
 def confirmed_sum(parts: list[Part], run: Run) -> Estimate:
@@ -49,9 +50,14 @@ def refined_further(total: Estimate, parts: list[Part], log_extra: float, run: R
     return replace(further, status=total.status, confirmation=second, warnings=total.warnings)
 
 
+def _wary_shares(estimates: list[Estimate]) -> Array:
+    """Each piece's share. One whose diagnostics fail is judged by its upper end."""
+    return softmax([max(e.log_probability if is_sound(e) else e.log_interval[1], -HUGE) for e in estimates])
+
+
 def _minor(estimates: list[Estimate]) -> list[bool]:
-    """Which pieces are too small to matter. One whose diagnostics fail is judged by its upper end."""
-    shares = softmax([max(e.log_probability if is_sound(e) else e.log_interval[1], -HUGE) for e in estimates])
+    """Which pieces are too small to matter."""
+    shares = _wary_shares(estimates)
     return [shares[shares <= share].sum() < tuning.UNCONFIRMED for share in shares]
 
 
@@ -90,6 +96,10 @@ def refine(parts: list[Part], log_extra: float, run: Run) -> None:
         # The work is least if each part's variance goes as its share times the root of its price.
         roots = shares * np.sqrt([min(part.main.price(error / 10), HUGE) + 1 for part in parts])
         errors = error * np.sqrt(roots / roots.sum()) / np.maximum(shares, 1 / HUGE)
+        # Any error asks for sound diagnostics, which can cost a minor piece more than all the others. Nothing rests on
+        # those, so it gets work in proportion to its share: still enough to show a region that matters inside its cut.
+        full = max(run.evaluations, tuning.REPEATS * tuning.VISITS[1])
+        most = np.where(_minor(estimates), full * _wary_shares(estimates) / tuning.UNCONFIRMED, math.inf)
         for place, index in enumerate(np.argsort(shares)):
-            with run.share(1 / (len(parts) - place)):
+            with run.share(1 / (len(parts) - place)), run.at_most(float(most[index])):
                 parts[index].main.reach(float(np.clip(errors[index], error / 2, max(error, tuning.ROUGH_ERROR))))

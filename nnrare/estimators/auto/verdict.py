@@ -9,6 +9,7 @@ from scipy.special import softmax
 
 from nnrare.core import Estimate
 from nnrare.core.result import scientific
+from nnrare.sampling.distorted_runs import Ascents
 from nnrare.stats.normal import two_sided
 from nnrare.stats.weights import log_sum, safe_log
 from nnrare.support.arrays import Array
@@ -41,12 +42,14 @@ def confirms(second: Estimate, first: Estimate) -> bool:
 
 
 def disagreement(first: Estimate, second: Estimate) -> Estimate:
-    """The higher of two, with an interval over both. A method easily misses failures, but hardly invents them."""
+    """The likelier of two, with an interval over both. A method easily misses failures, but hardly invents them."""
     low, high = sorted((first, second), key=lambda estimate: estimate.log_probability)
     ends = min(low.log_interval[0], high.log_interval[0]), max(low.log_interval[1], high.log_interval[1])
-    return replace(high, log_interval=ends, confirmation=low).doubted(
+    # An ascent is the exception: it errs high by far more than the descents that it checks err low.
+    likelier, other, which = (low, high, "lower") if high.method == Ascents.name else (high, low, "higher")
+    return replace(likelier, log_interval=ends, confirmation=other).doubted(
         f"methods disagree: {high.method} gives {scientific(high.log_probability)} and {low.method} gives "
-        f"{scientific(low.log_probability)}, so the interval spans both; the higher is more often right. "
+        f"{scientific(low.log_probability)}, so the interval spans both; the {which} is more often right. "
         "Raise --max-evaluations or try another seed"
     )
 

@@ -125,6 +125,7 @@ def test_half_precision_is_signed_off_only_as_far_as_its_rounding_allows():
     assert_barred(audit(dense(([[0, 0], [1, 0]], [100, 95])).bfloat16(), rtol=0.2), "rounding is not small")
 
 
+@pytest.mark.filterwarnings("ignore:overflow encountered in cast")
 def test_a_jump_too_large_for_float32_is_not_signed_off():
     problem = nnrare.Problem(lambda x: x[:, 0].log() - 115, nnrare.Pareto(1, 0.5, centred=False), 1)
     assert nnrare.estimate(problem, method="subset", samples=500).status == "unreliable"

@@ -60,3 +60,10 @@ def test_a_margin_that_peaks_short_of_failure_gets_a_checked_bound(limit):
 def test_its_intervals_cover_although_nearly_every_draw_fails():
     cells, run = proposal(lambda x: x[:, 0] - 5.43, 1, 4000)
     assert_covers([estimate(cells, run) for _ in range(200)], tail(5.43))
+
+
+def test_a_run_of_a_given_size_is_confirmed():
+    result = nnrare.estimate(nnrare.Problem(lambda x: x.sum(1) / 2**0.5 - 5, STANDARD_NORMAL, 2), samples=4000, seed=0)
+    assert (result.method, result.status, result.confirmation.method) == ("grid", "checked", "inflated")
+    assert_near(result, tail(5))
+    assert_near(result.confirmation, tail(5))

@@ -162,8 +162,9 @@ class MarginLeads:
         runs = ImportanceRuns("grid", proposal, self._everything, proposal.log_mass)
         if runs.pilot.effective_size < tuning.PLAIN_HITS:
             return None
+        log_probability = runs.pilot.log_mean  # a run of a given size discards its pilot
         others: list[Starter] = [
-            lambda _: InflatedRuns(view, runs.pilot.log_mean, run),
+            lambda _: InflatedRuns(view, log_probability, run),
             lambda _: self._subset(self._problem),
             partial(self._distorted, None),
         ]

@@ -82,9 +82,18 @@ def used_elements(z: Tensor, least: float) -> Tensor:
     return shift.square() + growth.clamp(min=0).square() > least
 
 
-def distortions_for(problem: Problem, centre: Tensor | None = None) -> tuple[Distortion, ...]:
-    """Those above, and any that the problem's decisive draws or the `centre` [dim] of known failures call for."""
-    first, on_the_way = [], []
+def _towards(centre: Tensor) -> Distortion:
+    """For a region that begins part of the way to known failures, and so needs more inflation than they do."""
+
+    def shift(u: Tensor, amounts: Tensor) -> Tensor:
+        return _stretch_tails(u, _STRETCH_ON_THE_WAY * amounts).addcmul_(amounts, centre)
+
+    return Distortion("noise shifted towards other failures", shift, _PAST_THE_CENTRE)
+
+
+def distortions_for(problem: Problem, centres: Sequence[Tensor] = ()) -> tuple[Distortion, ...]:
+    """Those above, and any that the problem's decisive draws or the `centres` [dim] of known failures call for."""
+    first = []
     if problem.decisive:
         chosen = DeviceArray(np.isin(np.arange(problem.dim), problem.decisive))
 
@@ -93,11 +102,4 @@ def distortions_for(problem: Problem, centre: Tensor | None = None) -> tuple[Dis
 
         # The energy of the other draws would hide these.
         first.append(Distortion("inflated parameters", inflate, INFLATED.greatest, is_main=True))
-    if centre is not None:
-
-        def shift(u: Tensor, amounts: Tensor) -> Tensor:
-            return _stretch_tails(u, _STRETCH_ON_THE_WAY * amounts).addcmul_(amounts, centre)
-
-        # A region that begins part of the way to known failures needs more inflation than they do.
-        on_the_way.append(Distortion("noise shifted towards other failures", shift, _PAST_THE_CENTRE))
-    return *first, INFLATED, STRETCHED, *on_the_way, OFFSET, DEFLATED
+    return *first, INFLATED, STRETCHED, *map(_towards, centres), OFFSET, DEFLATED

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -79,6 +80,27 @@ def test_a_region_in_the_shadow_of_an_energy_alarm_is_found():
     assert found.levels.distortion.name == "noise in unused elements"
     error = tuning.DOUBT * math.sqrt(found.path.variance)
     assert found.path.log_probability == pytest.approx(4 * math.log(tail(2.3)), abs=3 * error)
+
+
+@pytest.mark.parametrize("order", [(0, 1), (1, 0)], ids=["plane first", "alarm first"])
+def test_a_region_on_the_way_to_a_piece_is_found_though_another_cut_takes_its_inflated_draws(order):
+    dim, most = 201, stats.chi2.isf(1e-12, 200)
+    statistics = [lambda x: x[:, 0] / 7, lambda x: x[:, 1:].square().sum(1) / most]
+    centres = [7 * torch.eye(dim)[0], torch.zeros(dim)]
+
+    def score(x):
+        return step((statistics[0](x) > 1) | (statistics[1](x) > 1) | ((x[:, 0] > 5.5) & (x[:, 1] > 1.5)))
+
+    rest, run = searching(score, dim)
+    for piece in order:
+        proposal = SimpleNamespace(
+            problem=rest.approach.problem, log_weights=lambda x, of=statistics[piece]: (1 - of(x)).double().numpy()
+        )
+        rest = rest.without(Cut(torch.tensor([True, False]), weights=(proposal, 0.0), centre=centres[piece]))
+    found = search_rest(rest, math.log(1e-12), run).found
+    assert found.levels.distortion.name == "noise shifted towards other failures"
+    error = tuning.DOUBT * math.sqrt(found.path.variance)
+    assert found.path.log_probability == pytest.approx(math.log(tail(5.5) * tail(1.5)), abs=3 * error)
 
 
 def test_the_pieces_add_up_and_name_their_classes():

@@ -185,10 +185,9 @@ class Rest:
     unfollowed: frozenset[int] = frozenset()
     has_near_rivals: bool = False
 
-    def distortions(self, wary: bool = False) -> tuple[Distortion, ...]:
-        """The way to the first piece is searched if `wary`, or if a cut is a particle method's, which may hide it."""
-        wary |= any(cut.least_approach is not None for cut in self.cuts)
-        return distortions_for(self.approach.problem, self.cuts[0].centre if self.cuts and wary else None)
+    def distortions(self) -> tuple[Distortion, ...]:
+        """The way to each piece is searched too, since any cut may take in the inflated draws of a region on it."""
+        return distortions_for(self.approach.problem, [cut.centre for cut in self.cuts if cut.centre is not None])
 
     def sparing(self, others: Sequence[Tensor | None]) -> Iterator[Distortion]:
         """Distortions of the elements that neither the cuts' failures nor these others use.

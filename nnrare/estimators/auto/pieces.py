@@ -157,7 +157,7 @@ def _fitted_first(part: Part, found: Finding, problem: Problem, error: float, ru
     distortions favour regions of which histograms can be fitted, and a proposal's cut holds no more than it should.
     """
     log_floor = found.path.log_probability + math.log(tuning.UNCONFIRMED)
-    distortions, name = found.region.distortions(wary=True), found.levels.distortion.name
+    distortions, name = found.region.distortions(), found.levels.distortion.name
     later = list(itertools.dropwhile(lambda each: each.name != name, distortions))[1:]
     used, seen, chosen = [part.cut.used], [found], found
     for distortion in itertools.chain(later, found.region.sparing(used)):

@@ -82,7 +82,7 @@ def used_elements(z: Tensor, least: float) -> Tensor:
     return shift.square() + growth.clamp(min=0).square() > least
 
 
-def _towards(centre: Tensor) -> Distortion:
+def towards(centre: Tensor) -> Distortion:
     """For a region that begins part of the way to known failures, and so needs more inflation than they do."""
 
     def shift(u: Tensor, amounts: Tensor) -> Tensor:
@@ -102,4 +102,4 @@ def distortions_for(problem: Problem, centres: Sequence[Tensor] = ()) -> tuple[D
 
         # The energy of the other draws would hide these.
         first.append(Distortion("inflated parameters", inflate, INFLATED.greatest, is_main=True))
-    return *first, INFLATED, STRETCHED, *map(_towards, centres), OFFSET, DEFLATED
+    return *first, INFLATED, STRETCHED, *map(towards, centres), OFFSET, DEFLATED

@@ -1,4 +1,4 @@
-"""Failures that no gradient points to, and the decisions by which `auto` accounts for them."""
+"""Failures that no gradient points to, and the search by which `auto` accounts for them."""
 
 import math
 from dataclasses import replace
@@ -7,35 +7,16 @@ from types import SimpleNamespace
 import pytest
 import torch
 from scipy import stats
-from torch import nn
 
 import nnrare
-from nnrare.core import Estimate, Run, Settings
-from nnrare.estimators.auto import pieces, route, sums, tuning
-from nnrare.estimators.auto.confirmation import second_opinion
-from nnrare.estimators.auto.cuts import Approach, Cut, Rest, ways_failed
-from nnrare.estimators.auto.leads import Lead
-from nnrare.estimators.auto.parts import Part
+from nnrare.estimators.auto import pieces, sums, tuning
+from nnrare.estimators.auto.cuts import Cut, ways_failed
 from nnrare.estimators.auto.rest import Search, search_rest
-from nnrare.estimators.auto.verdict import added, disagreement
-from nnrare.estimators.base import Family
+from nnrare.estimators.auto.scan import Scan
 from nnrare.sampling.distorted import DistortedLevels
 from nnrare.sampling.particles import Particles
 from tests.cases import assert_near, audit, tail
-
-
-class Rivals(nn.Module):
-    def __init__(self, margins):
-        super().__init__()
-        self.margins = margins
-
-    def forward(self, x):
-        return torch.stack([torch.zeros_like(x[:, 0]), *self.margins(x)], 1)
-
-
-def step(holds):
-    return torch.where(holds, 1.0, -50.0)
-
+from tests.estimators.rivals import Rivals, searching, step
 
 #: A second way to fail beside x0 > 6, its dimension, and its probability.
 HIDDEN = {
@@ -175,10 +156,10 @@ def test_a_region_that_was_passed_over_is_remembered_though_no_later_scan_hits_i
 
 
 def test_a_near_event_is_not_cut_out_by_a_handful_of_failures():
-    # Such a cut leaves a fringe, whose descents took up to a million evaluations.
+    # Such a cut leaves a fringe, whose descents took up to a million evaluations. The scans alone take 40,000.
     model = Rivals(lambda x: [x.sum(1) / 28 - 3.7])
     for seed in (13, 14, 15):
-        assert audit(model, dim=784, rtol=0.2, seed=seed).evaluations < 50_000
+        assert audit(model, dim=784, rtol=0.2, seed=seed).evaluations < 75_000
 
 
 def test_a_bound_for_a_limit_counts_the_hidden_region():
@@ -227,13 +208,6 @@ def test_no_budget_signs_off_the_ordinary_rival_alone(budget):
     if result.interval[1] < truth / 2:
         assert result.status == "estimated"
         assert any("search for other failure regions" in warning for warning in result.warnings)
-
-
-def searching(score, dim=6):
-    problem = nnrare.Problem(score, nnrare.Gaussian(1.0), dim)
-    run = Run(problem, Settings(device="cpu"))
-    problem.place(run.device)
-    return Rest(Approach(problem, run.margins(problem, run.stream.normal(400, dim)), run)), run
 
 
 def on_the_plane(run, height):
@@ -317,6 +291,64 @@ def test_a_negligible_region_that_crowds_the_scan_is_gone_round():
     assert abs(found.path.log_probability - 8 * math.log(tail(1.2))) < 3.5 * math.sqrt(found.path.variance) < 5
 
 
+def paraboloid(run, dim):
+    """Its margin, and failures on its boundary. Nearly all inflated draws fail by it."""
+
+    def margin(x):
+        return x[:, 0] + 0.03 * (x[:, 3:].square().sum(1) - dim) - 8
+
+    z = run.stream.normal(400, dim)
+    z[:, 3:] *= 1.2
+    z[:, 0] += 0.2 * run.stream.uniform(400).float() - margin(z)
+    return margin, z
+
+
+def test_a_jump_in_a_smooth_margin_is_followed_though_the_fringe_of_its_piece_is_reached_first():
+    def score(x):
+        return torch.maximum(margin(x), torch.where(x[:, 1:3].square().sum(1) > 36, 100.0, -50.0))
+
+    margin, z = paraboloid(searching(lambda x: x[:, 0])[1], 200)
+    rest, run = searching(score, 200)
+    rest = rest.without(Cut.around(z, rest))
+    found = search_rest(rest, math.log(1e-10), run, rest.distortions()[:1]).found
+    assert found.region.unlike
+    assert found.path.log_probability == pytest.approx(-18, abs=3 * tuning.DOUBT * math.sqrt(found.path.variance))
+
+
+def test_the_cut_of_a_kinked_region_leaves_the_smooth_failures_beside_it():
+    rest, run = searching(lambda x: torch.maximum(x[:, 0] - 6, step(x[:, 1] > 5)))
+    smooth = on_the_plane(run, 6)
+    kinked = rest.without(Cut.around(smooth, rest)).kinked()
+    jumps = on_the_plane(run, 5)[:, [1, 0, 2, 3, 4, 5]]
+    assert kinked(jumps).all()
+    left = rest.without(replace(Cut.around(jumps, kinked), least_approach=None))
+    assert not left(jumps).any()
+    assert left(smooth).all()
+
+
+@pytest.mark.parametrize(
+    ("score", "budget", "again"),
+    [
+        (lambda x: x[:, 0] - 50, 10**6, [tuning.SECOND_SCAN]),
+        (lambda x: x[:, 0] - 50, 19_000, [pytest.approx(0.75, abs=0.25)]),
+        (lambda x: x[:, 0] - 9, 10**6, []),
+    ],
+    ids=["silent", "silent on a small budget", "with many hits"],
+)
+def test_a_silent_scan_is_made_again_as_far_as_the_budget_allows(monkeypatch, score, budget, again):
+    counts, scan = [], Scan.__init__
+
+    def counted(self, rest, distortion, count, *others):
+        counts.extend([count] * (distortion.name == "inflated noise"))
+        scan(self, rest, distortion, count, *others)
+
+    monkeypatch.setattr(Scan, "__init__", counted)
+    rest, run = searching(score, 700)
+    with run.at_most(budget):
+        assert search_rest(rest, math.log(1e-6), run).finished
+    assert [count / counts[0] for count in counts[1:]] == again
+
+
 def test_a_hurried_descent_that_sticks_in_a_sliver_is_made_again(monkeypatch):
     descend = DistortedLevels.descend
 
@@ -353,130 +385,3 @@ def test_a_small_rest_gets_larger_descents_while_only_their_error_is_large(monke
     search = search_rest(rest, math.log(1e-8), run, rest.distortions()[:1])
     assert (search.found, search.finished) == (None, True)
     assert counts == [counts[0] * more for more in (1, 2, 4)]
-
-
-class Scripted:
-    """A run that gives this probability, at whatever error it is asked for."""
-
-    failures, family = None, Family.SPLITTING
-
-    def __init__(self, probability, error=1.0):
-        self.probability, self.error, self.asked = probability, error, []
-
-    def price(self, error):
-        return max(100 * (error**-2 - self.error**-2), 0)
-
-    def reach(self, error):
-        self.error = min(error, self.error)
-        self.asked.append(error)
-
-    def estimate(self):
-        middle, reach = math.log(self.probability), 1.96 * self.error
-        ends = (middle - reach, middle + reach)
-        return Estimate(method="m", log_probability=middle, log_interval=ends, status="estimated", hits=1)
-
-
-class Lucky(Scripted):
-    """Its first look is a thousand times too high."""
-
-    def estimate(self):
-        return (super() if self.asked else Scripted(1000 * self.probability)).estimate()
-
-
-def with_first_run(monkeypatch, runs):
-    """Let this run measure the first piece, and agree with itself."""
-    take_up, waiting = pieces.take_up, [runs]
-
-    def scripted(*arguments, **options):
-        part = take_up(*arguments, **options)
-        return replace(part, main=waiting.pop(), seconds=[lambda _: runs]) if waiting else part
-
-    monkeypatch.setattr(pieces, "take_up", scripted)
-
-
-def test_the_rest_is_searched_again_when_the_first_look_proves_high(monkeypatch):
-    with_first_run(monkeypatch, Lucky(tail(6)))
-    result = audit(Rivals(lambda x: [x[:, 0] - 6, x[:, 1].detach() - 5.8]), dim=80, rtol=0.2)
-    assert_near(result, tail(6) + tail(5.8), status=["checked"], width=0.2)
-
-
-def test_crude_sampling_takes_over_from_a_dearer_piece(monkeypatch):
-    with_first_run(monkeypatch, dear := Scripted(tail(4), 0.2))
-    dear.price = lambda error: 1e9
-    assert_near(
-        audit(Rivals(lambda x: [x[:, 0].sinh() - math.sinh(4)]), dim=4, rtol=0.2), tail(4), status=["guaranteed"]
-    )
-    assert not dear.asked
-
-
-def test_crude_sampling_is_given_up_when_the_first_look_that_chose_it_proves_far_too_high(monkeypatch):
-    crude_after = route._crude_after
-    monkeypatch.setattr(
-        route, "_crude_after", lambda lead, *rest: crude_after(replace(lead, runs=Scripted(0.1)), *rest)
-    )
-    result = audit(Rivals(lambda x: [x[:, 0] - 6]), dim=80, rtol=0.2, max_evaluations=10**6)
-    assert_near(result, tail(6), status=["checked"], width=0.2)
-
-
-def test_crude_sampling_takes_over_where_no_second_opinion_can_be_had(monkeypatch):
-    monkeypatch.setattr(sums, "second_opinion", lambda *_: None)
-    assert_near(
-        audit(Rivals(lambda x: [x[:, 0].sinh() - math.sinh(4)]), dim=4, rtol=0.2), tail(4), status=["guaranteed"]
-    )
-
-
-def opinion_on(probabilities, *seconds):
-    rest, run = searching(lambda x: x[:, 0])
-    starters, cut = [lambda _, second=second: second for second in seconds], Cut(torch.ones(2, dtype=torch.bool))
-    mains = [Scripted(probability, 0.02) for probability in probabilities]
-    return second_opinion([Part(Lead("", rest, main), main, starters, cut) for main in mains], run)
-
-
-def test_a_second_opinion_stops_at_the_first_stage_that_decides():
-    near, further = Scripted(1.1e-6), Scripted(1.35e-6)
-    assert opinion_on([1e-6], near).agrees
-    assert opinion_on([1e-6], further).agrees
-    assert len(near.asked) == 2 < len(further.asked) <= 1 + len(tuning.STAGES)
-
-
-def test_a_second_opinion_that_is_too_high_cannot_be_outvoted():
-    third = Scripted(1e-6)
-    assert not opinion_on([1e-6], Scripted(3e-6), third).agrees
-    assert not third.asked
-
-
-def test_a_second_opinion_that_is_too_low_passes_the_question_on():
-    assert not opinion_on([1e-6], Scripted(1e-7)).agrees
-    assert opinion_on([1e-6], Scripted(1e-7), Scripted(1e-6)).agrees
-
-
-@pytest.mark.parametrize(("method", "reported"), [("subset", 5e-6), ("ascent", 1e-6)])
-def test_of_two_that_disagree_the_higher_is_reported_unless_it_is_an_ascent(method, reported):
-    result = disagreement(Scripted(1e-6, 0.1).estimate(), replace(Scripted(5e-6, 0.1).estimate(), method=method))
-    assert (result.probability, result.status) == (pytest.approx(reported), "unreliable")
-    assert result.interval[0] < 1e-6 < 5e-6 < result.interval[1]
-
-
-def test_a_minor_piece_gets_work_in_proportion_to_its_share():
-    rest, run = searching(lambda x: x[:, 0])
-    minor, major, cut = Scripted(1e-9), Scripted(1e-6), Cut(torch.ones(2, dtype=torch.bool))
-    minor.reach = lambda _: run.spend(run.remaining)
-    sums.refine([Part(Lead("", rest, main), main, [], cut) for main in (minor, major)], -math.inf, run)
-    assert 0 < run.evaluations < 2000
-    assert major.error < run.target_error
-
-
-def test_one_second_opinion_can_confirm_several_pieces():
-    assert opinion_on([1e-6, 2e-6], Scripted(3e-6))[1:] == (2, True)
-    assert opinion_on([1e-6, 2e-6], Scripted(1e-6))[1:] == (1, True)
-
-
-def test_independent_errors_add_in_quadrature():
-    total = added([Scripted(1e-6, 0.01).estimate()] * 4)
-    assert total.probability == pytest.approx(4e-6)
-    assert total.relative_half_width == pytest.approx(1.96 * 0.01 / 2, rel=0.01)
-
-
-def test_the_route_has_at_most_45_tuned_numbers():
-    values = [value for name, value in vars(tuning).items() if name.isupper()]
-    assert sum(len(value) if isinstance(value, tuple) else 1 for value in values) <= 45

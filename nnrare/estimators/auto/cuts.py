@@ -92,6 +92,13 @@ class Approach:
         last, whole = ((margins - below).gather(1, highest) for below in (self.margins(_NEAR * z), self._centre))
         return (last / whole / (1 - _NEAR)).abs().nan_to_num(0).clamp(1 / HUGE, HUGE).log()[:, 0]
 
+    def has_slope(self, z: Tensor, margins: Tensor, log_slopes: tuple[float, float]) -> Tensor:
+        """Whether these failures' slopes [n] lie in this range. Like any test, it passes once the budget ends."""
+        if self.run.remaining < len(z):
+            return torch.ones_like(z[:, 0], dtype=torch.bool)
+        slopes = self.log_slopes(z, margins, margins >= 0)
+        return (log_slopes[0] <= slopes) & (slopes <= log_slopes[1])
+
     @cached_property
     def _centre(self) -> Tensor:
         return self.margins(torch.zeros_like(self._plain))
@@ -115,6 +122,7 @@ class Cut:
         log_slopes: the range that it lets in, if its own margins rise smoothly.
         centre: [dim], the mean of its own failures.
         used: [dim], the elements that they use, if they are enough to tell.
+        unlike: a range of slopes that it leaves out, since the region that its piece measures does.
     """
 
     ways: Tensor
@@ -125,6 +133,7 @@ class Cut:
     log_slopes: tuple[float, float] | None = None
     centre: Tensor | None = None
     used: Tensor | None = None
+    unlike: tuple[float, float] | None = None
 
     @classmethod
     def around(cls, z: Tensor, region: "Rest", levels: Tensor | None = None, chased: Sequence[int] = ()) -> "Cut":
@@ -144,7 +153,8 @@ class Cut:
         followed = _fewest_ways(ways if needed is None else ways & needed)
         followed[list(chased)] = True
         used = used_elements(z, tuning.USED) if len(z) >= tuning.SAMPLE / 4 else None
-        return cls(ways.any(0) | followed, followed, None, least, usual, slopes if is_smooth else None, z.mean(0), used)
+        smooth = slopes if is_smooth else None
+        return cls(ways.any(0) | followed, followed, None, least, usual, smooth, z.mean(0), used, region.unlike)
 
     @property
     def followed(self) -> Tensor:
@@ -158,14 +168,15 @@ class Cut:
 
     def passes(self, z: Tensor, margins: Tensor, approach: Approach) -> Tensor:
         """The further test, of failures z [n, dim] in the normal space that it admits."""
+        passes = torch.ones_like(z[:, 0], dtype=torch.bool)
         if self.weights:
-            return to_tensor(weights_at(self.weights[0], z) - self.weights[1], z.device) <= 0
-        if self.least_approach is None:
-            return torch.ones_like(z[:, 0], dtype=torch.bool)
-        passes = (approach(z, margins >= 0) >= self.least_approach).all(1)
-        if self.log_slopes and len(rows := passes.nonzero()[:, 0]):
-            slopes = approach.log_slopes(z[rows], margins[rows], margins[rows] >= 0)
-            passes[rows] = (self.log_slopes[0] <= slopes) & (slopes <= self.log_slopes[1])
+            passes = to_tensor(weights_at(self.weights[0], z) - self.weights[1], z.device) <= 0
+        elif self.least_approach is not None:
+            passes = approach.has_slope(z, margins, self.log_slopes) if self.log_slopes else passes
+            if len(rows := passes.nonzero()[:, 0]):
+                passes[rows] = (approach(z[rows], margins[rows] >= 0) >= self.least_approach).all(1)
+        if self.unlike and len(rows := passes.nonzero()[:, 0]):
+            passes[rows] = ~approach.has_slope(z[rows], margins[rows], self.unlike)
         return passes
 
 
@@ -177,6 +188,7 @@ class Rest:
         needed: if given, only those that fail in one of these ways.
         unfollowed: the ways to fail whose margins no search could follow.
         has_near_rivals: whether a rival that fails within reach was passed over, on the word of one rough run.
+        unlike: if given, only those whose log slope lies outside this range.
     """
 
     approach: Approach
@@ -184,10 +196,15 @@ class Rest:
     needed: Tensor | None = None
     unfollowed: frozenset[int] = frozenset()
     has_near_rivals: bool = False
+    unlike: tuple[float, float] | None = None
 
     def distortions(self) -> tuple[Distortion, ...]:
-        """The way to each piece is searched too, since any cut may take in the inflated draws of a region on it."""
-        return distortions_for(self.approach.problem, [cut.centre for cut in self.cuts if cut.centre is not None])
+        return distortions_for(self.approach.problem, self.centres)
+
+    @property
+    def centres(self) -> list[Tensor]:
+        """The way to each is searched too, since any cut may take in the inflated draws of a region on it."""
+        return [cut.centre for cut in self.cuts if cut.centre is not None]
 
     def sparing(self, others: Sequence[Tensor | None]) -> Iterator[Distortion]:
         """Distortions of the elements that neither the cuts' failures nor these others use.
@@ -204,7 +221,17 @@ class Rest:
             yield sparing(used)
 
     def without(self, cut: Cut) -> "Rest":
-        return replace(self, cuts=(*self.cuts, cut), needed=None)
+        return replace(self, cuts=(*self.cuts, cut), needed=None, unlike=None)
+
+    def kinked(self) -> "Rest | None":
+        """Those whose margin is flat or jumps, though it is one that rises smoothly to some piece."""
+        if self.unlike or not (smooth := [cut for cut in self.cuts if cut.log_slopes]):
+            return None
+        ends = [end for cut in smooth for end in cut.log_slopes or ()]
+        ways = torch.stack([cut.followed for cut in smooth]).any(0)
+        # A rough margin is now and then flat by chance, in slivers that are very dear to follow.
+        unlike = min(ends) - _FLATTER, max(ends)
+        return replace(self, needed=ways if self.needed is None else ways & self.needed, unlike=unlike)
 
     def __call__(self, z: Tensor) -> Tensor:
         return self.holds(z, self.approach.margins(z))
@@ -224,6 +251,8 @@ class Rest:
 
     def holds(self, z: Tensor, margins: Tensor) -> Tensor:
         left = self.wanted(ways := ways_failed(margins))
+        if self.unlike and len(rows := left.nonzero()[:, 0]):
+            left[rows] = ~self.approach.has_slope(z[rows], margins[rows], self.unlike)
         for cut in self.cuts:
             if len(rows := (left & cut.admits(ways)).nonzero()[:, 0]):
                 left[rows] = ~cut.passes(z.index_select(0, rows), margins[rows], self.approach)

@@ -75,7 +75,7 @@ def take_up(lead: Lead, problem: Problem, error: float, run: Run, thorough: bool
     if isinstance(runs, ParticleRuns) and not lead.seen and runs.has_stumbled and run.remaining > run.evaluations:
         return None
     failures, log_probability = lead.seen or (runs.failures, runs.estimate().log_probability)
-    if failures is None:
+    if failures is None or (not lead.seen and _is_astray(runs.estimate(), run)):
         return None
     if run.remaining < tuning.SAMPLE:  # the rest will not be searched, so any cut will do
         return Part(lead, runs, [], Cut(failures.new_ones(1, dtype=torch.bool)), is_bound)
@@ -90,6 +90,11 @@ def take_up(lead: Lead, problem: Problem, error: float, run: Run, thorough: bool
             weighted.unserved = 0 if offer.is_whole else 1 - offer.served
             return Part(lead, weighted, [lambda _: runs, *lead.others], weighted.cut, is_bound)
     return Part(lead, runs, lead.others, around, is_bound)
+
+
+def _is_astray(estimate: Estimate, run: Run) -> bool:
+    """Whether plain draws refute a run that its own diagnostics doubt. Beside it, any rest would seem small."""
+    return not is_sound(estimate) and estimate.probability > run.plain_bound
 
 
 def _first_look(lead: Lead, run: Run) -> bool:

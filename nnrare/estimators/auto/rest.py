@@ -18,7 +18,14 @@ from nnrare.estimators.auto import tuning
 from nnrare.estimators.auto.cuts import Rest, ways_failed
 from nnrare.estimators.auto.scan import Scan, Sighting
 from nnrare.sampling.distorted import LENGTH, MOST_THINNING, MOVE_COST, DistortedLevels, LevelPath
-from nnrare.sampling.distortions import INFLATED, Distortion, sparing_directions, used_directions, used_elements
+from nnrare.sampling.distortions import (
+    INFLATED,
+    Distortion,
+    sparing_directions,
+    towards,
+    used_directions,
+    used_elements,
+)
 from nnrare.sampling.particles import Particles, evenly
 from nnrare.stats.normal import two_sided
 from nnrare.stats.weights import safe_log
@@ -69,20 +76,25 @@ def search_rest(rest: Rest, log_small: float, run: Run, distortions: Sequence[Di
         draws, minor = fewer, minor * fewer // draws
     chains = max(draws // tuning.DRAWS_A_CHAIN, tuning.FEWEST_CHAINS, run.fewest_rows)
     log_bound, stuck, rivals_followed = -math.inf, False, False
-    used, shadows, crowding = list[Tensor](), list[Distortion](), list[Tensor]()
+    used, crowding, shadows, full = list[Tensor](), list[Tensor](), list[Distortion](), list[Distortion]()
 
-    def each_distortion() -> Iterator[Distortion]:
-        yield from distortions or rest.distortions()
-        if not distortions:
-            yield from rest.sparing(used) if INFLATED in shadows else ()
-            yield from _going_round(crowding) if draws == tuning.SCAN_DRAWS[1] else ()
+    def each_scan() -> Iterator[tuple[Distortion, int]]:
+        yield from ((each, draws if each.is_main else minor) for each in distortions or rest.distortions())
+        if distortions:
+            return
+        if INFLATED in shadows:
+            yield from ((each, draws) for each in rest.sparing(used))
+        elif INFLATED not in full:
+            yield from _second_scans(rest, draws, minor, run)
+        if draws == tuning.SCAN_DRAWS[1]:
+            yield from ((each, draws) for each in _going_round(crowding))
 
-    for distortion in each_distortion():
-        count = draws if distortion.is_main else minor
+    for distortion, count in each_scan():
         if run.remaining < MOVE_COST * count:
             return Search(log_bound, None, finished=False)
         scan = Scan(rest, distortion, count, tuning.MORE_CHAINS * chains, run)
         shadows += [distortion] * (scan.failing > tuning.SHADOW)
+        full += [distortion] * scan.is_full
         for sighting in scan.sightings():
             is_abrupt = sighting.is_abrupt
             # Margins that rise are the same rivals under any distortion, so one descent has shown how far they are.
@@ -101,6 +113,14 @@ def search_rest(rest: Rest, log_small: float, run: Run, distortions: Sequence[Di
                 used.append(used_elements(path.states, tuning.USED))
                 crowding += [path.states] * scan.is_full
     return Search(log_bound, None, finished, stuck, used)
+
+
+def _second_scans(rest: Rest, draws: int, minor: int, run: Run) -> Iterator[tuple[Distortion, int]]:
+    """Under inflated noise, and on the way to each piece. They take only what the budget can spare."""
+    for distortion, first in [(INFLATED, draws), *((towards(centre), minor) for centre in rest.centres)]:
+        count = min(tuning.SECOND_SCAN * first, tuning.SCAN_DRAWS[1] - first, run.remaining // (2 * MOVE_COST))
+        if count >= minor:
+            yield distortion, count
 
 
 def _going_round(crowding: list[Tensor]) -> Iterator[Distortion]:
@@ -125,7 +145,7 @@ def rest_fails_plainly(rest: Rest, draws: int, run: Run) -> bool:
 
 def left_of(found: Finding, rest: Rest, log_small: float, run: Run) -> Finding | None:
     """The part of an earlier finding that later cuts have left in the rest, unless that is small."""
-    path, region = found.path, replace(rest, needed=found.region.needed)
+    path, region = found.path, replace(rest, needed=found.region.needed, unlike=found.region.unlike)
     assert path.failures is not None
     if (count := min(tuning.SAMPLE, run.remaining // MOVE_COST)) < tuning.EXEMPLARS:
         return None if path.log_probability <= log_small else found._replace(path=path._replace(failures=None))

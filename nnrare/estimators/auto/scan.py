@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -38,25 +39,55 @@ class Sighting(NamedTuple):
     is_abrupt: bool
 
 
+class _Lowest:
+    """Up to `most` of a scan's failures that lie in a region, at the lowest amounts.
+
+    Testing the approach takes many evaluations, and tells nothing at amounts so high that most draws fail. So only
+    the first `tests` failures that need it get it, and later ones count as cut out.
+    """
+
+    def __init__(self, region: Rest, distortion: Distortion, none: Scanned, most: int, tests: int) -> None:
+        self.region, self.hits, self._distortion, self._most, self._tests = region, none, distortion, most, tests
+
+    def add(self, failures: Scanned) -> None:
+        if (room := self._most - len(self.hits.u)) <= 0:
+            return
+        ways = ways_failed(failures.margins)
+        wanted, doubtful = self.region.wanted(ways), torch.zeros_like(ways[:, 0])
+        for cut in self.region.cuts:
+            if cut.least_approach is not None and not (self.region.unlike and cut.log_slopes):
+                doubtful |= wanted & cut.admits(ways)
+        tested = doubtful.cumsum(0) <= self._tests
+        failures, self._tests = (
+            failures.take(wanted & (tested | ~doubtful)),
+            self._tests - int((tested & doubtful).sum()),
+        )
+        if len(failures.u):
+            left = self.region.holds(failures.distorted(self._distortion), failures.margins).nonzero()[:room, 0]
+            self.hits = Scanned(*map(torch.cat, zip(self.hits, failures.take(left), strict=True)))
+
+
 class Scan:
     """`count` draws at evenly spaced amounts.
 
+    Only the lowest hits are followed, so a region that is reached early crowds out the others. Two kinds therefore
+    keep hits of their own: a way to fail that no piece has, and whose margins lead no search to it; and kinks in a
+    margin that rises smoothly to a piece.
+
     Attributes:
-        hits: up to `most` that land in the rest, at the lowest amounts.
         failing: the share of all the draws that fail.
-        abrupt_hits: the same for each of a few ways to fail that no piece has, and whose margins lead no search to it.
     """
 
     def __init__(self, rest: Rest, distortion: Distortion, count: int, most: int, run: Run) -> None:
         self.rest, self.distortion, self._most = rest, distortion, most
         self.density = count / distortion.greatest
-        none = run.stream.normal(0, rest.approach.problem.dim)
-        self.hits = Scanned(none, none[:, 0], none.new_empty(0, rest.approach.branches))
-        self.abrupt_hits: dict[int, Scanned] = {}
+        u = run.stream.normal(0, rest.approach.problem.dim)
+        none, tests = Scanned(u, u[:, 0], u.new_empty(0, rest.approach.branches)), int(tuning.MINOR_SHARE * count)
+        self._lowest = partial(_Lowest, distortion=distortion, none=none, most=most, tests=max(tests, most))
+        self._all, self._abrupt_ways = self._lowest(rest), dict[int, _Lowest]()
+        self._kinked = self._lowest(region) if (region := rest.kinked()) else None
         self._judged = rest.measured_ways()
-        # Testing the approach takes evaluations, and tells nothing at amounts so high that most draws fail.
-        self._tests = max(int(tuning.MINOR_SHARE * count), most)
-        done, failures = 0, none.new_zeros(())
+        done, failures = 0, u.new_zeros(())
         for size in run.batches(count, "looking for other failures"):
             batch, done = self._draw(done, size, run), done + size
             failures += (batch.margins >= 0).any(1).sum()
@@ -67,31 +98,36 @@ class Scan:
     @property
     def is_full(self) -> bool:
         """Whether it had no room for all its hits."""
-        return len(self.hits.u) == self._most
+        return len(self._all.hits.u) == self._most
 
     def sightings(self) -> Iterator[Sighting]:
-        """The hits of each abrupt way to fail, and then those of the other ways, abrupt ones first."""
-        if not len(self.hits.u):
-            return
-        rest, log_each = self.rest, -math.log(self.density)
-        ways = ways_failed(self.hits.margins)
-        for way, own in self.abrupt_hits.items():
-            if len(own.u):
-                region = replace(rest, needed=torch.arange(ways.shape[1], device=ways.device) == way)
-                yield Sighting(region, self.distortion, own, log_each, is_abrupt=True)
-        if ways[:, list(self.abrupt_hits)].any(1).all():
+        """The hits of each abrupt way to fail, then those of the other ways, abrupt ones first, and last the kinks."""
+        for own in self._abrupt_ways.values():
+            if len(own.hits.u):
+                yield self._sighting(own.region, own.hits, is_abrupt=True)
+        yield from self._of_other_ways(self._all.hits)
+        # If they are all the hits, a descent has just followed them.
+        if (kinked := self._kinked) and len(kinked.hits.u) and not kinked.hits.amounts.equal(self._all.hits.amounts):
+            yield self._sighting(kinked.region, kinked.hits, is_abrupt=True)
+
+    def _of_other_ways(self, hits: Scanned) -> Iterator[Sighting]:
+        rest, ways = self.rest, ways_failed(hits.margins)
+        if ways[:, list(self._abrupt_ways)].any(1).all():
             return
         # Abrupt failures of a rival that a piece has would be lost among that piece's own fringe.
         is_known = ways[:, sorted(rest.measured_ways())].any(1)
         is_abrupt = torch.zeros_like(is_known)
-        is_abrupt[is_known] = self._approaches(self.hits.take(is_known)) < rest.abrupt
+        is_abrupt[is_known] = self._approaches(hits.take(is_known)) < rest.abrupt
         if is_abrupt.any():
-            yield Sighting(rest, self.distortion, self.hits.take(is_abrupt), log_each, is_abrupt=True)
-        if len((others := self.hits.take(~is_abrupt)).u):
+            yield self._sighting(rest, hits.take(is_abrupt), is_abrupt=True)
+        if len((others := hits.take(~is_abrupt)).u):
             is_jump = (
                 not is_known.any() and (self._approaches(others.take(slice(tuning.EXEMPLARS))) < rest.abrupt).all()
             )
-            yield Sighting(rest, self.distortion, others, log_each, bool(is_jump))
+            yield self._sighting(rest, others, bool(is_jump))
+
+    def _sighting(self, region: Rest, hits: Scanned, is_abrupt: bool) -> Sighting:
+        return Sighting(region, self.distortion, hits, -math.log(self.density), is_abrupt)
 
     def _approaches(self, hits: Scanned) -> Tensor:
         return self.rest.approach(hits.distorted(self.distortion), hits.margins >= 0)[:, 2]
@@ -111,20 +147,11 @@ class Scan:
             shares = self.rest.approach.of_branches(first.distorted(self.distortion), asked[:, :-1]).amin(0)
             is_abrupt = (torch.nn.functional.pad(shares, (0, 1))[places, new] < self.rest.abrupt).tolist()
             abrupt = [way for way, jumps in zip(new, is_abrupt, strict=True) if jumps or way in self.rest.unfollowed]
-            del abrupt[tuning.EXEMPLARS - len(self.abrupt_hits) :]
-            self.abrupt_hits |= dict.fromkeys(abrupt, failures.take(slice(0)))
+            for way in abrupt[: tuning.EXEMPLARS - len(self._abrupt_ways)]:
+                needed = torch.arange(ways.shape[1], device=ways.device) == way
+                self._abrupt_ways[way] = self._lowest(replace(self.rest, needed=needed))
             self._judged.update(new)
-        self.hits = self._extended(self.hits, failures)
-        for way, hits in self.abrupt_hits.items():
-            self.abrupt_hits[way] = self._extended(hits, failures.take(ways[:, way]))
-
-    def _extended(self, hits: Scanned, failures: Scanned) -> Scanned:
-        if (room := self._most - len(hits.u)) <= 0 or not len(failures.u):
-            return hits
-        doubtful, ways = torch.zeros_like(failures.amounts, dtype=torch.bool), ways_failed(failures.margins)
-        for cut in self.rest.cuts:
-            doubtful |= cut.admits(ways) & (cut.least_approach is not None)
-        tested = doubtful.cumsum(0) <= self._tests
-        failures, self._tests = failures.take(tested | ~doubtful), self._tests - int((tested & doubtful).sum())
-        left = self.rest.holds(failures.distorted(self.distortion), failures.margins).nonzero()[:room, 0]
-        return Scanned(*map(torch.cat, zip(hits, failures.take(left), strict=True)))
+        for lowest in (self._all, *self._abrupt_ways.values()):
+            lowest.add(failures)
+        if self._kinked:  # a slope takes one evaluation, so it is spent only on failures of no other way
+            self._kinked.add(failures.take(torch.stack([cut.admits(ways) for cut in self.rest.cuts]).any(0)))

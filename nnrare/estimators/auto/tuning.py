@@ -57,6 +57,9 @@ SAMPLE = 400
 #: The scan under inflated noise has as many draws as this work buys, within these counts. The most hit a region that
 #: holds 1e-3 of the noise over a narrow range of amounts about five times.
 SCAN_WORK, SCAN_DRAWS = 3.3e9, (800, 32_000)
+#: Where it has few hits, a sign-off rests on that silence, so scans this many times as large follow, within the same
+#: most. On the generated models that makes a miss by chance over ten times rarer.
+SECOND_SCAN = 3
 #: Plain draws and the other distortions serve narrower purposes, so each gets this share of that.
 OTHER_SCANS = 0.125
 #: Where crude sampling would take no more than this work, some seconds, plain draws must prove that the rest is small.

@@ -18,6 +18,8 @@ _TAIL_ELEMENTS = 4
 _PAST_THE_CENTRE, _STRETCH_ON_THE_WAY = 1.2, 1.5
 # The median size of two halves' difference, in standard errors of their mean.
 _QUARTILES = 1.349
+# Under this root mean square, a sample has too few independent failures for its dimension: about four for each.
+_LEAST_ROOT = 0.5
 
 
 class Distortion(NamedTuple):
@@ -61,10 +63,27 @@ def sparing_directions(used: Tensor) -> Distortion:
     return Distortion("noise in unused directions", apply, INFLATED.greatest, is_main=True)
 
 
-def used_directions(samples: Sequence[Tensor], least: float) -> Tensor:
-    """Orthonormal directions [k, dim] along which some sample of failures [n, dim] has at least this mean square."""
-    squares, vectors = np.linalg.eigh(sum(_strong_part(to_array(z.T @ z) / len(z), least) for z in samples))
-    return to_tensor(vectors[:, squares > least].T, samples[0].device)
+def used_directions(samples: Sequence[Tensor], least: float, known: Sequence[Tensor] = ()) -> Tensor:
+    """Orthonormal directions [k, dim] along which some sample of failures [n, dim] has at least this mean square.
+
+    They also span each `known` set of orthonormal directions.
+    """
+    moments = [_strong_part(to_array(z.T @ z) / len(z), least) for z in samples]
+    squares, vectors = np.linalg.eigh(sum([*moments, *(2 * least * to_array(each.T @ each) for each in known)]))
+    return to_tensor(vectors[:, squares > least].T, [*samples, *known][0].device)
+
+
+def enlarged_directions(z: Tensor) -> Tensor:
+    """All orthonormal directions [k, dim] along which these failures are larger than plain noise; none if unclear.
+
+    Chance spreads the root mean squares of the other directions evenly about 1 (Marchenko and Pastur), so the least of
+    them shows how large chance can make one.
+    """
+    if (1 - _LEAST_ROOT) ** 2 * len(z) < z.shape[1]:
+        return z[:0]
+    squares, vectors = np.linalg.eigh(to_array(z.T @ z) / len(z))
+    roots = np.sqrt(squares.clip(0))
+    return to_tensor(vectors[:, (roots > 2 - roots[0]) & (roots[0] > _LEAST_ROOT)].T, z.device)
 
 
 def _strong_part(moments: Array, least: float) -> Array:

@@ -146,6 +146,18 @@ def test_a_minor_piece_gets_work_in_proportion_to_its_share():
     assert major.error < run.target_error
 
 
+@pytest.mark.parametrize(("log_slopes", "status"), [((-6.0, 1.0), "checked"), (None, "unreliable")])
+def test_a_minor_piece_is_confirmed_only_if_its_margins_jump(log_slopes, status):
+    rest, run = searching(lambda x: x[:, 0])
+    cut = Cut(torch.ones(2, dtype=torch.bool), least_approach=torch.zeros(3), log_slopes=log_slopes)
+    minor, major = Scripted(1e-9, 0.02), Scripted(1e-6, 0.02)
+    parts = [
+        Part(Lead("", rest, main), main, [lambda _, second=second: Scripted(second)], cut)
+        for main, second in [(minor, 1e-5), (major, 1e-6)]
+    ]
+    assert sums.confirmed_sum(parts, run).status == status
+
+
 def test_one_second_opinion_can_confirm_several_pieces():
     assert opinion_on([1e-6, 2e-6], Scripted(3e-6))[1:] == (2, True)
     assert opinion_on([1e-6, 2e-6], Scripted(1e-6))[1:] == (1, True)

@@ -11,9 +11,12 @@ from scipy import stats
 import nnrare
 from nnrare.estimators.auto import pieces, sums, tuning
 from nnrare.estimators.auto.cuts import Cut, ways_failed
+from nnrare.estimators.auto.leads import Lead, Seen
+from nnrare.estimators.auto.parts import Part, with_directions
 from nnrare.estimators.auto.rest import Search, search_rest
 from nnrare.estimators.auto.scan import Scan
 from nnrare.sampling.distorted import DistortedLevels
+from nnrare.sampling.distortions import enlarged_directions
 from nnrare.sampling.particles import Particles
 from tests.cases import assert_near, audit, tail
 from tests.estimators.rivals import Rivals, searching, step
@@ -82,6 +85,38 @@ def test_a_region_on_the_way_to_a_piece_is_found_though_another_cut_takes_its_in
     assert found.levels.distortion.name == "noise shifted towards other failures"
     error = tuning.DOUBT * math.sqrt(found.path.variance)
     assert found.path.log_probability == pytest.approx(math.log(tail(5.5) * tail(1.5)), abs=3 * error)
+
+
+def test_a_region_in_the_shadow_of_a_piece_is_found_in_any_frame():
+    frame = torch.linalg.qr(torch.randn(40, 40, generator=torch.Generator().manual_seed(0)))[0]
+    alarm, corner = 2e-9, tail(3.6) ** 2
+
+    def score(x):
+        x = x @ frame
+        return step((x[:, 2:32].square().sum(1) > stats.chi2.isf(alarm, 30)) | (x[:, :2].amin(1) > 3.6))
+
+    rest, run = searching(score, 40)
+    z = run.stream.normal(400, 40)
+    z[:, 2:32] *= 1.01 * math.sqrt(stats.chi2.isf(alarm, 30)) / z[:, 2:32].norm(dim=1, keepdim=True)
+    lead = Lead("inflated noise", rest, None, seen=Seen(z @ frame.T, math.log(alarm)))
+    part = Part(lead, None, [], Cut.around(lead.seen.failures, rest))
+    assert search_rest(rest.without(part.cut), math.log(alarm / 10), run).found is None
+
+    cut = with_directions(part, run).cut
+    assert len(cut.directions) == pytest.approx(30, abs=1)
+    assert not rest.without(cut)(z @ frame.T).any()
+    found = search_rest(rest.without(cut), math.log(alarm / 10), run).found
+    error = tuning.DOUBT * math.sqrt(found.path.variance)
+    assert found.path.log_probability == pytest.approx(math.log(corner), abs=3 * error)
+
+
+@pytest.mark.parametrize(("distinct", "directions"), [(4000, 5), (100, 0)])
+def test_directions_are_read_only_from_enough_independent_failures(distinct, directions):
+    z = torch.randn(distinct, 60, generator=torch.Generator().manual_seed(0)).repeat(4000 // distinct, 1)
+    z[:, :5] *= 1.4
+    found = enlarged_directions(z)
+    assert len(found) == pytest.approx(directions, abs=0.4 * directions)
+    assert found[:, :5].square().sum() == pytest.approx(directions, rel=0.1)
 
 
 def test_the_pieces_add_up_and_name_their_classes():

@@ -5,7 +5,8 @@ it lets in is not searched again, so it must hold no more than its measurement r
 
 - only the branches that were seen to fail, and for a particle method one that it followed;
 - for importance sampling, only where the weights are small;
-- for a particle method, only where the margins rise towards the failure as they do towards those that it found.
+- for a particle method, only where the margins rise towards the failure as they do towards those that it found,
+  and only where the noise is large along the directions that those use.
 """
 
 import math
@@ -13,15 +14,16 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from nnrare.core import HUGE, Problem, Run, View
 from nnrare.estimators.auto import tuning
-from nnrare.sampling.distortions import Distortion, distortions_for, sparing, used_elements
+from nnrare.sampling.distortions import Distortion, distortions_for, enlarged_directions, sparing, used_elements
 from nnrare.sampling.importance import weights_at
 from nnrare.sampling.proposals.base import Proposal
-from nnrare.support.arrays import to_tensor
+from nnrare.support.arrays import to_array, to_tensor
 
 # Blurring ends at this correlation, where the most inflated draw is a plain one.
 _LEAST_KEPT = 1 / 12
@@ -123,6 +125,8 @@ class Cut:
         centre: [dim], the mean of its own failures.
         used: [dim], the elements that they use, if they are enough to tell.
         unlike: a range of slopes that it leaves out, since the region that its piece measures does.
+        directions: [k, dim], for a piece that a distortion found, those that its failures use. There may be none.
+        least_norm: for a particle method, the least that it lets in along those.
     """
 
     ways: Tensor
@@ -134,6 +138,8 @@ class Cut:
     centre: Tensor | None = None
     used: Tensor | None = None
     unlike: tuple[float, float] | None = None
+    directions: Tensor | None = None
+    least_norm: float = 0.0
 
     @classmethod
     def around(cls, z: Tensor, region: "Rest", levels: Tensor | None = None, chased: Sequence[int] = ()) -> "Cut":
@@ -156,6 +162,16 @@ class Cut:
         smooth = slopes if is_smooth else None
         return cls(ways.any(0) | followed, followed, None, least, usual, smooth, z.mean(0), used, region.unlike)
 
+    def along(self, z: Tensor) -> "Cut":
+        """With the elements and directions that these well-mixed failures use."""
+        cut = replace(self, used=used_elements(z, tuning.USED), directions=(directions := enlarged_directions(z)))
+        if not len(directions):
+            return cut
+        # A range from the failures that chose the directions would be too high.
+        known, held_out = z.chunk(2)
+        rough = to_tensor(np.linalg.eigh(to_array(known.T @ known))[1][:, -len(directions) :], z.device)
+        return replace(cut, least_norm=float(_range((held_out @ rough).norm(dim=1))[0]))
+
     @property
     def followed(self) -> Tensor:
         """The ways to fail that its piece has followed."""
@@ -172,7 +188,10 @@ class Cut:
         if self.weights:
             passes = to_tensor(weights_at(self.weights[0], z) - self.weights[1], z.device) <= 0
         elif self.least_approach is not None:
-            passes = approach.has_slope(z, margins, self.log_slopes) if self.log_slopes else passes
+            if self.directions is not None:
+                passes = (z @ self.directions.T).norm(dim=1) >= self.least_norm
+            if self.log_slopes and len(rows := passes.nonzero()[:, 0]):
+                passes[rows] = approach.has_slope(z[rows], margins[rows], self.log_slopes)
             if len(rows := passes.nonzero()[:, 0]):
                 passes[rows] = (approach(z[rows], margins[rows] >= 0) >= self.least_approach).all(1)
         if self.unlike and len(rows := passes.nonzero()[:, 0]):

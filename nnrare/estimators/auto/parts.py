@@ -6,15 +6,16 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from nnrare.core import Estimate, Problem, Run
+from nnrare.core import Estimate, Problem, Run, work
 from nnrare.estimators.auto import tuning
 from nnrare.estimators.auto.cuts import Cut, Rest
 from nnrare.estimators.auto.leads import Lead, Starter
 from nnrare.estimators.auto.measurements import ImportanceRuns, Measurement, ParticleRuns
 from nnrare.estimators.auto.proposals import Offer, best_offer
 from nnrare.estimators.auto.rest import scan_draws
-from nnrare.estimators.auto.verdict import is_sound, log_error
+from nnrare.estimators.auto.verdict import is_refuted, is_sound, log_error
 from nnrare.sampling.distorted import MOVE_COST
+from nnrare.sampling.distorted_runs import more_states
 from nnrare.sampling.particles import evenly
 from nnrare.stats.normal import two_sided
 
@@ -36,6 +37,11 @@ class Part:
     is_bound: bool = False
     followed: bool = False
     _shares: dict[Measurement, tuple[Tensor | None, float]] = field(default_factory=dict)
+
+    @property
+    def may_hide_more(self) -> bool:
+        """Whether margins led to it and yet jump. Its cut then takes in what lies behind the jump, unmeasured."""
+        return not self.lead.seen and self.cut.least_approach is not None and self.cut.log_slopes is None
 
     def estimate(self, runs: Measurement | None = None) -> Estimate:
         """By the main run or another. A particle method also counts failures of other pieces, which are taken off."""
@@ -75,7 +81,7 @@ def take_up(lead: Lead, problem: Problem, error: float, run: Run, thorough: bool
     if isinstance(runs, ParticleRuns) and not lead.seen and runs.has_stumbled and run.remaining > run.evaluations:
         return None
     failures, log_probability = lead.seen or (runs.failures, runs.estimate().log_probability)
-    if failures is None or (not lead.seen and _is_astray(runs.estimate(), run)):
+    if failures is None or (not lead.seen and is_refuted(runs.estimate(), run.plain_bound)):
         return None
     if run.remaining < tuning.SAMPLE:  # the rest will not be searched, so any cut will do
         return Part(lead, runs, [], Cut(failures.new_ones(1, dtype=torch.bool)), is_bound)
@@ -92,9 +98,15 @@ def take_up(lead: Lead, problem: Problem, error: float, run: Run, thorough: bool
     return Part(lead, runs, lead.others, around, is_bound)
 
 
-def _is_astray(estimate: Estimate, run: Run) -> bool:
-    """Whether plain draws refute a run that its own diagnostics doubt. Beside it, any rest would seem small."""
-    return not is_sound(estimate) and estimate.probability > run.plain_bound
+def with_directions(part: Part, run: Run) -> Part:
+    """For a part that a distortion found. Its region may hide others from that, unless the search goes round it."""
+    assert part.lead.seen
+    z, region = part.lead.seen.failures, part.lead.region
+    most = min(tuning.PLAIN_WORK / work(region.approach.problem), tuning.FITTING_SHARE * run.remaining)
+    if most < tuning.SIGN_OFF_EVALUATIONS:
+        return replace(part, cut=replace(part.cut, directions=z[:0]))
+    with run.at_most(min(tuning.MIXING * z.shape[1], most)):
+        return replace(part, cut=part.cut.along(more_states(region, z, run)))
 
 
 def _first_look(lead: Lead, run: Run) -> bool:

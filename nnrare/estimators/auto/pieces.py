@@ -25,11 +25,11 @@ from nnrare.estimators.auto.confirmation import confirmed_bound
 from nnrare.estimators.auto.cuts import Rest
 from nnrare.estimators.auto.leads import Lead, found_lead
 from nnrare.estimators.auto.measurements import ImportanceRuns
-from nnrare.estimators.auto.parts import Part, take_up
+from nnrare.estimators.auto.parts import Part, take_up, with_directions
 from nnrare.estimators.auto.rest import Finding, Search, left_of, rest_fails_plainly, search_rest
 from nnrare.estimators.auto.rivals import OtherRivals
 from nnrare.estimators.auto.sums import confirmed_sum, refine, refined_further, summed
-from nnrare.estimators.auto.verdict import added, exceeds, is_sound, log_error, raised
+from nnrare.estimators.auto.verdict import added, exceeds, is_refuted, is_sound, log_error, raised
 from nnrare.estimators.crude import crude_sampling, log_crude_price
 from nnrare.stats.normal import two_sided
 from nnrare.stats.weights import log_sum, safe_log
@@ -87,6 +87,7 @@ def _largest(parts: list[Part]) -> Part:
 def _crude_takes_under(evaluations: float, parts: list[Part], run: Run) -> bool:
     if parts[0].is_bound or run.settings.samples:
         return False
+    parts = [part for part in parts if not is_refuted(part.main.estimate(), run.plain_bound)]
     return log_crude_price(_log_total(parts), run) <= safe_log(min(evaluations, tuning.MAJOR_SHARE * run.remaining))
 
 
@@ -106,6 +107,7 @@ def _find(problem: Problem, rivals: OtherRivals, lead: Lead | None, rest: Rest, 
             if search.found and not isinstance(part.main, ImportanceRuns):
                 part, others = _fitted_first(part, search.found, problem, error, run)
                 passed_over += others
+            part = with_directions(part, run) if search.found else part
             for earlier in parts:
                 earlier.followed = True
             parts.append(part)

@@ -82,12 +82,14 @@ def search_rest(rest: Rest, log_small: float, run: Run, distortions: Sequence[Di
         yield from ((each, draws if each.is_main else minor) for each in distortions or rest.distortions())
         if distortions:
             return
-        if INFLATED in shadows:
+        # The cut of a region that distorted noise favours takes in distorted draws, whatever they fail by.
+        known = [cut.directions for cut in rest.cuts if cut.directions is not None]
+        if known or INFLATED in shadows:
             yield from ((each, draws) for each in rest.sparing(used))
-        elif INFLATED not in full:
+        if INFLATED not in (*shadows, *full):
             yield from _second_scans(rest, draws, minor, run)
-        if draws == tuning.SCAN_DRAWS[1]:
-            yield from ((each, draws) for each in _going_round(crowding))
+        samples = crowding if draws == tuning.SCAN_DRAWS[1] else []
+        yield from ((each, draws) for each in _going_round(samples, [each for each in known if len(each)]))
 
     for distortion, count in each_scan():
         if run.remaining < MOVE_COST * count:
@@ -123,16 +125,16 @@ def _second_scans(rest: Rest, draws: int, minor: int, run: Run) -> Iterator[tupl
             yield distortion, count
 
 
-def _going_round(crowding: list[Tensor]) -> Iterator[Distortion]:
-    """Distortions that go round the small regions which these samples show, for as long as the caller adds more.
+def _going_round(crowding: list[Tensor], known: list[Tensor]) -> Iterator[Distortion]:
+    """Distortions that go round the known directions, and round these samples of small regions as more are added.
 
     A region that holds a hundredth of a scan's hits has a chain or two, and mostly loses them on the way down.
     """
-    known = 0
-    for _ in range(tuning.MOST_PIECES):
-        if not crowding or not known < len(used := used_directions(crowding, tuning.USED)) < used.shape[1]:
+    count = 0
+    for _ in range(tuning.MOST_PIECES if crowding or known else 0):
+        if not count < len(used := used_directions(crowding, tuning.USED, known)) < used.shape[1]:
             return
-        known = len(used)
+        count = len(used)
         yield sparing_directions(used)
 
 

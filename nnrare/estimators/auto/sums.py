@@ -20,7 +20,7 @@ def confirmed_sum(parts: list[Part], run: Run) -> Estimate:
     """The sum, `checked` if second opinions confirm all parts but a few small ones."""
     is_minor, seconds, place = _minor([part.main.estimate() for part in parts]), [], 0
     while place < len(parts):
-        if is_minor[place]:
+        if is_minor[place] and not parts[place].may_hide_more:
             seconds.append(parts[place].estimate())
             place += 1
         elif (opinion := second_opinion(parts[place:], run)) is None:

@@ -68,6 +68,8 @@ PLAIN_WORK = 4e10
 SHADOW = 0.4
 #: An element is used by a region if its failures give it this chi-square, which few unused ones reach.
 USED = 5.0
+#: Chains take this many evaluations for each dimension to show every direction that a thin shell uses.
+MIXING = 3000
 #: A descent has a chain for this many draws of the scan, and at least this many, or else it collapses to one lineage.
 DRAWS_A_CHAIN, FEWEST_CHAINS = 650, 16
 #: It has this many times as many for abrupt failures, which nothing else looks for.

@@ -29,6 +29,11 @@ def is_sound(estimate: Estimate) -> bool:
     return estimate.status != "unreliable"
 
 
+def is_refuted(estimate: Estimate, plain_bound: float) -> bool:
+    """Whether it lies above what plain draws allow. A sweep can run away so, and then any rest seems small."""
+    return (estimate.interval[0] if is_sound(estimate) else estimate.probability) > plain_bound
+
+
 def exceeds(first: Estimate, second: Estimate) -> bool:
     """Whether the first lies significantly higher."""
     error = math.hypot(log_error(first), log_error(second))

@@ -63,12 +63,18 @@ def sparing_directions(used: Tensor) -> Distortion:
     return Distortion("noise in unused directions", apply, INFLATED.greatest, is_main=True)
 
 
+def principal_axes(z: Tensor) -> tuple[Array, Array]:
+    """The rising mean squares [dim] of a sample [n, dim] along its principal axes through 0, and those as columns."""
+    squares, axes = np.linalg.eigh(to_array(z.T @ z) / len(z))
+    return squares, axes
+
+
 def used_directions(samples: Sequence[Tensor], least: float, known: Sequence[Tensor] = ()) -> Tensor:
     """Orthonormal directions [k, dim] along which some sample of failures [n, dim] has at least this mean square.
 
     They also span each `known` set of orthonormal directions.
     """
-    moments = [_strong_part(to_array(z.T @ z) / len(z), least) for z in samples]
+    moments = [axes * (squares * (squares > least)) @ axes.T for squares, axes in map(principal_axes, samples)]
     squares, vectors = np.linalg.eigh(sum([*moments, *(2 * least * to_array(each.T @ each) for each in known)]))
     return to_tensor(vectors[:, squares > least].T, [*samples, *known][0].device)
 
@@ -81,14 +87,9 @@ def enlarged_directions(z: Tensor) -> Tensor:
     """
     if (1 - _LEAST_ROOT) ** 2 * len(z) < z.shape[1]:
         return z[:0]
-    squares, vectors = np.linalg.eigh(to_array(z.T @ z) / len(z))
+    squares, axes = principal_axes(z)
     roots = np.sqrt(squares.clip(0))
-    return to_tensor(vectors[:, (roots > 2 - roots[0]) & (roots[0] > _LEAST_ROOT)].T, z.device)
-
-
-def _strong_part(moments: Array, least: float) -> Array:
-    squares, vectors = np.linalg.eigh(moments)
-    return vectors * (squares * (squares > least)) @ vectors.T
+    return to_tensor(axes[:, (roots > 2 - roots[0]) & (roots[0] > _LEAST_ROOT)].T, z.device)
 
 
 def used_elements(z: Tensor, least: float) -> Tensor:

@@ -12,7 +12,7 @@ from nnrare.estimators.auto.confirmation import second_opinion
 from nnrare.estimators.auto.cuts import Cut
 from nnrare.estimators.auto.leads import Lead, MarginLeads
 from nnrare.estimators.auto.parts import Part
-from nnrare.estimators.auto.verdict import added, disagreement
+from nnrare.estimators.auto.verdict import added, disagreement, is_refuted
 from nnrare.estimators.base import Family
 from tests.cases import assert_near, audit, tail
 from tests.estimators.rivals import Rivals, searching
@@ -78,6 +78,24 @@ def test_a_doubtful_run_that_plain_draws_refute_is_dropped(monkeypatch):
     monkeypatch.setattr(route, "_crude_after", lambda *_: None)
     result = audit(Rivals(lambda x: [x[:, 0] - 6, x[:, 1] - 9]), dim=80, rtol=0.2, max_evaluations=10**6)
     assert_near(result, tail(6), status=["checked"], width=0.2)
+
+
+@pytest.mark.parametrize(
+    ("runs", "refuted"),
+    [(Scripted(0.02), False), (Scripted(0.02, 0.1), True), (Astray(0.02), True), (Astray(0.005), False)],
+    ids=["its interval allows for it", "precise", "doubtful", "doubtful but lower"],
+)
+def test_plain_draws_refute_a_sound_run_only_if_its_whole_interval_is_too_high(runs, refuted):
+    assert is_refuted(runs.estimate(), plain_bound=0.01) == refuted
+
+
+@pytest.mark.parametrize(("plain_draws", "is_cheap"), [(0, True), (1000, False)])
+def test_a_refuted_piece_does_not_make_crude_sampling_seem_cheap(plain_draws, is_cheap):
+    rest, run = searching(lambda x: x[:, 0] - 6)
+    run.note_plain(0, plain_draws)
+    cut = Cut(torch.ones(2, dtype=torch.bool))
+    parts = [Part(Lead("", rest, main), main, [], cut) for main in (Scripted(1e-9), Astray(0.5))]
+    assert pieces._crude_takes_under(10**5, parts, run) == is_cheap
 
 
 def test_crude_sampling_takes_over_from_a_dearer_piece(monkeypatch):

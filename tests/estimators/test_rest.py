@@ -110,6 +110,16 @@ def test_a_region_in_the_shadow_of_a_piece_is_found_in_any_frame():
     assert found.path.log_probability == pytest.approx(math.log(corner), abs=3 * error)
 
 
+@pytest.mark.parametrize("directions", [None, torch.empty(0, 6)], ids=["found by margins", "found by a distortion"])
+def test_unused_elements_are_searched_beside_a_piece_that_a_distortion_found(monkeypatch, directions):
+    names = []
+    monkeypatch.setattr(Scan, "sightings", lambda scan: names.append(scan.distortion.name) or [])
+    rest, run = searching(lambda x: step(x[:, 0] > 12))  # it takes too few inflated draws to cast a shadow
+    cut = Cut(torch.ones(2, dtype=torch.bool), used=torch.arange(6) == 0, directions=directions)
+    search_rest(rest.without(cut), math.log(1e-9), run)
+    assert ("noise in unused elements" in names) == (directions is not None)
+
+
 @pytest.mark.parametrize(("distinct", "directions"), [(4000, 5), (100, 0)])
 def test_directions_are_read_only_from_enough_independent_failures(distinct, directions):
     z = torch.randn(distinct, 60, generator=torch.Generator().manual_seed(0)).repeat(4000 // distinct, 1)

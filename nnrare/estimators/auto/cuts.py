@@ -10,20 +10,26 @@ it lets in is not searched again, so it must hold no more than its measurement r
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from nnrare.core import HUGE, Problem, Run, View
 from nnrare.estimators.auto import tuning
-from nnrare.sampling.distortions import Distortion, distortions_for, enlarged_directions, sparing, used_elements
+from nnrare.sampling.distortions import (
+    Distortion,
+    distortions_for,
+    enlarged_directions,
+    principal_axes,
+    sparing,
+    used_elements,
+)
 from nnrare.sampling.importance import weights_at
 from nnrare.sampling.proposals.base import Proposal
-from nnrare.support.arrays import to_array, to_tensor
+from nnrare.support.arrays import to_tensor
 
 # Blurring ends at this correlation, where the most inflated draw is a plain one.
 _LEAST_KEPT = 1 / 12
@@ -45,6 +51,12 @@ def _fewest_ways(ways: Tensor) -> Tensor:
     while (counts := (ways & ~(ways & chosen).any(1, keepdim=True)).sum(0)).any():
         chosen[counts.argmax()] = True
     return chosen
+
+
+def _narrowed(mask: Tensor, test: Callable[[Tensor], Tensor]) -> Tensor:
+    """Those rows of the mask [n] that pass a test. It costs evaluations, so it gets the indices of those rows alone."""
+    rows = mask.nonzero()[:, 0]
+    return mask.index_put((rows,), test(rows)) if len(rows) else mask
 
 
 class _Unrecorded(View):
@@ -100,6 +112,10 @@ class Approach:
             return torch.ones_like(z[:, 0], dtype=torch.bool)
         slopes = self.log_slopes(z, margins, margins >= 0)
         return (log_slopes[0] <= slopes) & (slopes <= log_slopes[1])
+
+    def outside_slopes(self, z: Tensor, margins: Tensor, slopes: tuple[float, float] | None, among: Tensor) -> Tensor:
+        """Those of the failures `among` [n] whose log slopes lie outside this range, or all if there is none."""
+        return _narrowed(among, lambda rows: ~self.has_slope(z[rows], margins[rows], slopes)) if slopes else among
 
     @cached_property
     def _centre(self) -> Tensor:
@@ -165,11 +181,11 @@ class Cut:
     def along(self, z: Tensor) -> "Cut":
         """With the elements and directions that these well-mixed failures use."""
         cut = replace(self, used=used_elements(z, tuning.USED), directions=(directions := enlarged_directions(z)))
-        if not len(directions):
+        if self.weights or not len(directions):
             return cut
         # A range from the failures that chose the directions would be too high.
         known, held_out = z.chunk(2)
-        rough = to_tensor(np.linalg.eigh(to_array(known.T @ known))[1][:, -len(directions) :], z.device)
+        rough = to_tensor(principal_axes(known)[1][:, -len(directions) :], z.device)
         return replace(cut, least_norm=float(_range((held_out @ rough).norm(dim=1))[0]))
 
     @property
@@ -187,16 +203,13 @@ class Cut:
         passes = torch.ones_like(z[:, 0], dtype=torch.bool)
         if self.weights:
             passes = to_tensor(weights_at(self.weights[0], z) - self.weights[1], z.device) <= 0
-        elif self.least_approach is not None:
+        elif (least := self.least_approach) is not None:
             if self.directions is not None:
                 passes = (z @ self.directions.T).norm(dim=1) >= self.least_norm
-            if self.log_slopes and len(rows := passes.nonzero()[:, 0]):
-                passes[rows] = approach.has_slope(z[rows], margins[rows], self.log_slopes)
-            if len(rows := passes.nonzero()[:, 0]):
-                passes[rows] = (approach(z[rows], margins[rows] >= 0) >= self.least_approach).all(1)
-        if self.unlike and len(rows := passes.nonzero()[:, 0]):
-            passes[rows] = ~approach.has_slope(z[rows], margins[rows], self.unlike)
-        return passes
+            if slopes := self.log_slopes:
+                passes = _narrowed(passes, lambda rows: approach.has_slope(z[rows], margins[rows], slopes))
+            passes = _narrowed(passes, lambda rows: (approach(z[rows], margins[rows] >= 0) >= least).all(1))
+        return approach.outside_slopes(z, margins, self.unlike, among=passes)
 
 
 @dataclass(frozen=True)
@@ -269,9 +282,8 @@ class Rest:
         return (ways if self.needed is None else ways & self.needed).any(1)
 
     def holds(self, z: Tensor, margins: Tensor) -> Tensor:
-        left = self.wanted(ways := ways_failed(margins))
-        if self.unlike and len(rows := left.nonzero()[:, 0]):
-            left[rows] = ~self.approach.has_slope(z[rows], margins[rows], self.unlike)
+        ways = ways_failed(margins)
+        left = self.approach.outside_slopes(z, margins, self.unlike, among=self.wanted(ways))
         for cut in self.cuts:
             if len(rows := (left & cut.admits(ways)).nonzero()[:, 0]):
                 left[rows] = ~cut.passes(z.index_select(0, rows), margins[rows], self.approach)

@@ -76,7 +76,8 @@ def search_rest(rest: Rest, log_small: float, run: Run, distortions: Sequence[Di
         draws, minor = fewer, minor * fewer // draws
     chains = max(draws // tuning.DRAWS_A_CHAIN, tuning.FEWEST_CHAINS, run.fewest_rows)
     log_bound, stuck, rivals_followed = -math.inf, False, False
-    used, crowding, shadows, full = list[Tensor](), list[Tensor](), list[Distortion](), list[Distortion]()
+    used, crowding = list[Tensor](), list[Tensor]()
+    is_shadowed, is_silent = False, True  # under inflated noise
 
     def each_scan() -> Iterator[tuple[Distortion, int]]:
         yield from ((each, draws if each.is_main else minor) for each in distortions or rest.distortions())
@@ -84,9 +85,9 @@ def search_rest(rest: Rest, log_small: float, run: Run, distortions: Sequence[Di
             return
         # The cut of a region that distorted noise favours takes in distorted draws, whatever they fail by.
         known = [cut.directions for cut in rest.cuts if cut.directions is not None]
-        if known or INFLATED in shadows:
+        if known or is_shadowed:
             yield from ((each, draws) for each in rest.sparing(used))
-        if INFLATED not in (*shadows, *full):
+        if is_silent:
             yield from _second_scans(rest, draws, minor, run)
         samples = crowding if draws == tuning.SCAN_DRAWS[1] else []
         yield from ((each, draws) for each in _going_round(samples, [each for each in known if len(each)]))
@@ -95,8 +96,9 @@ def search_rest(rest: Rest, log_small: float, run: Run, distortions: Sequence[Di
         if run.remaining < MOVE_COST * count:
             return Search(log_bound, None, finished=False)
         scan = Scan(rest, distortion, count, tuning.MORE_CHAINS * chains, run)
-        shadows += [distortion] * (scan.failing > tuning.SHADOW)
-        full += [distortion] * scan.is_full
+        if distortion is INFLATED:
+            is_shadowed = scan.failing > tuning.SHADOW
+            is_silent = not (is_shadowed or scan.is_full)
         for sighting in scan.sightings():
             is_abrupt = sighting.is_abrupt
             # Margins that rise are the same rivals under any distortion, so one descent has shown how far they are.

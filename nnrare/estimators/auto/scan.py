@@ -58,10 +58,8 @@ class _Lowest:
             if cut.least_approach is not None and not (self.region.unlike and cut.log_slopes):
                 doubtful |= wanted & cut.admits(ways)
         tested = doubtful.cumsum(0) <= self._tests
-        failures, self._tests = (
-            failures.take(wanted & (tested | ~doubtful)),
-            self._tests - int((tested & doubtful).sum()),
-        )
+        self._tests -= int((tested & doubtful).sum())
+        failures = failures.take(wanted & (tested | ~doubtful))
         if len(failures.u):
             left = self.region.holds(failures.distorted(self._distortion), failures.margins).nonzero()[:room, 0]
             self.hits = Scanned(*map(torch.cat, zip(self.hits, failures.take(left), strict=True)))

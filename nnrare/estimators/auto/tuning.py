@@ -58,7 +58,7 @@ SAMPLE = 400
 #: holds 1e-3 of the noise over a narrow range of amounts about five times.
 SCAN_WORK, SCAN_DRAWS = 3.3e9, (800, 32_000)
 #: Where it has few hits, a sign-off rests on that silence, so scans this many times as large follow, within the same
-#: most. On the generated models that makes a miss by chance over ten times rarer.
+#: most. A region that the first expects to hit once is then missed one time in fifty, not one in three.
 SECOND_SCAN = 3
 #: Plain draws and the other distortions serve narrower purposes, so each gets this share of that.
 OTHER_SCANS = 0.125

@@ -47,11 +47,25 @@ DEFLATED = Distortion("deflated noise", lambda u, amounts: u * (-amounts).exp(),
 
 DISTORTIONS = (INFLATED, STRETCHED, OFFSET, DEFLATED)
 
+SPARING = "noise in unused elements"
+
 
 def sparing(used: Tensor) -> Distortion:
     """Inflates the elements that some known failures leave alone, and deflates those [dim] that they use."""
     signs = 1 - 2 * used.float()
-    return Distortion("noise in unused elements", lambda u, by: u * (by * signs).exp(), INFLATED.greatest, is_main=True)
+    return Distortion(SPARING, lambda u, by: u * (by * signs).exp(), INFLATED.greatest, is_main=True)
+
+
+def sparing_except(used: Tensor, ways: Sequence[Tensor]) -> Distortion:
+    """As `sparing`, except that it inflates the noise along these ways [dim] to known failures."""
+    spare, parts = sparing(used).apply, [way * used for way in ways if (way * used).any()]
+    units = torch.stack(parts, 1) if parts else used.new_zeros(len(used), 0, dtype=torch.float32)
+    units = to_tensor(np.linalg.qr(to_array(units))[0], used.device)
+
+    def apply(u: Tensor, amounts: Tensor) -> Tensor:
+        return spare(u, amounts).addmm_(u @ units * amounts.sinh(), units.T, alpha=2)
+
+    return Distortion("noise in little-used elements", apply, INFLATED.greatest, is_main=True)
 
 
 def sparing_directions(used: Tensor) -> Distortion:
@@ -92,14 +106,14 @@ def enlarged_directions(z: Tensor) -> Tensor:
     return to_tensor(axes[:, (roots > 2 - roots[0]) & (roots[0] > _LEAST_ROOT)].T, z.device)
 
 
-def used_elements(z: Tensor, least: float) -> Tensor:
-    """Which elements [dim] are shifted or enlarged in these failures, by a chi-square of at least this.
+def element_use(z: Tensor) -> Tensor:
+    """How clearly each element [dim] is shifted or enlarged in these failures, as a chi-square.
 
     The two halves of z [n, dim] are about independent, so their difference shows the error.
     """
     halves = torch.stack([torch.stack([half.mean(0), half.square().mean(0) - 1]) for half in z.chunk(2)])
     shift, growth = halves.mean(0) / (halves.diff(dim=0)[0].abs().median(1, keepdim=True).values / _QUARTILES)
-    return shift.square() + growth.clamp(min=0).square() > least
+    return shift.square() + growth.clamp(min=0).square()
 
 
 def towards(centre: Tensor) -> Distortion:

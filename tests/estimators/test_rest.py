@@ -110,12 +110,45 @@ def test_a_region_in_the_shadow_of_a_piece_is_found_in_any_frame():
     assert found.path.log_probability == pytest.approx(math.log(corner), abs=3 * error)
 
 
+def test_a_region_in_the_shadow_of_a_piece_is_found_where_chains_cannot_show_directions():
+    alarm, corner = 2e-9, tail(3.6) ** 2
+    most = stats.chi2.isf(alarm, 60)
+    rest, run = searching(lambda x: step((x[:, 2:62].square().sum(1) > most) | (x[:, :2].amin(1) > 3.6)), 500)
+    z = run.stream.normal(400, 500)
+    z[:, 2:62] *= 1.01 * math.sqrt(most) / z[:, 2:62].norm(dim=1, keepdim=True)
+    rest = rest.without(cut := Cut.around(z, rest).along(z))
+    assert not len(cut.directions)
+    assert not rest(z).any()
+    found = search_rest(rest, math.log(alarm / 10), run).found
+    error = tuning.DOUBT * math.sqrt(found.path.variance)
+    assert found.path.log_probability == pytest.approx(math.log(corner), abs=3 * error)
+
+
+def test_a_region_is_found_in_a_shadow_though_it_lies_on_the_way_and_chance_marks_an_element_as_used():
+    def is_known(x):
+        return (x[:, 0] > 7) | (x[:, 3:].square().sum(1) > stats.chi2.isf(1e-12, 120))
+
+    rest, run = searching(lambda x: step(is_known(x) | ((x[:, 0] > 2) & (x[:, 1:3].amin(1) > 3))), 123)
+    use = torch.full((123,), 100.0)
+    use[1:3] = torch.tensor([0, 1.5 * tuning.USED])
+    proposal = SimpleNamespace(problem=rest.approach.problem, log_weights=lambda x: (~is_known(x)).double().numpy())
+    cut = Cut(torch.tensor([True, False]), weights=(proposal, 0.0), centre=7 * torch.eye(123)[0], use=use)
+    z = run.stream.normal(5, 123)
+    inflated = rest.without(cut).sparing_less([]).apply(z, torch.ones(5, 1))
+    torch.testing.assert_close(inflated / z, torch.where(torch.arange(123) < 3, math.e, 1 / math.e).expand(5, -1))
+
+    found = search_rest(rest.without(cut), math.log(1e-10), run).found
+    assert found.levels.distortion.name == "noise in little-used elements"
+    error = tuning.DOUBT * math.sqrt(found.path.variance)
+    assert found.path.log_probability == pytest.approx(math.log(tail(2) * tail(3) ** 2), abs=3 * error)
+
+
 @pytest.mark.parametrize("directions", [None, torch.empty(0, 6)], ids=["found by margins", "found by a distortion"])
 def test_unused_elements_are_searched_beside_a_piece_that_a_distortion_found(monkeypatch, directions):
     names = []
     monkeypatch.setattr(Scan, "sightings", lambda scan: names.append(scan.distortion.name) or [])
     rest, run = searching(lambda x: step(x[:, 0] > 12))  # it takes too few inflated draws to cast a shadow
-    cut = Cut(torch.ones(2, dtype=torch.bool), used=torch.arange(6) == 0, directions=directions)
+    cut = Cut(torch.ones(2, dtype=torch.bool), use=100 * torch.eye(6)[0], directions=directions)
     search_rest(rest.without(cut), math.log(1e-9), run)
     assert ("noise in unused elements" in names) == (directions is not None)
 
@@ -298,6 +331,14 @@ def test_a_cut_holds_its_own_failures_and_not_those_on_the_way():
     assert not rest(on_the_plane(run, 6)).any()
     z[:, 0], z[:, 1] = 4.5, 3.1
     assert rest(z).all()
+
+
+def test_a_stray_among_few_failures_does_not_open_their_cut_to_its_region():
+    rest, run = searching(lambda x: torch.maximum(x[:, 0] - 6, step(x[:, 1] > 5)))
+    strays = on_the_plane(run, 5)[:, [1, 0, 2, 3, 4, 5]]
+    rest = rest.without(Cut.around(torch.cat([on_the_plane(run, 6)[:11], strays[:1]]), rest))
+    assert rest(strays).all()
+    assert rest(on_the_plane(run, 6)).float().mean() < 0.2
 
 
 def test_a_rival_that_only_fails_beside_the_followed_one_stays_in_the_rest():

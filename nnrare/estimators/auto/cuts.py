@@ -22,10 +22,11 @@ from nnrare.estimators.auto import tuning
 from nnrare.sampling.distortions import (
     Distortion,
     distortions_for,
+    element_use,
     enlarged_directions,
     principal_axes,
     sparing,
-    used_elements,
+    sparing_except,
 )
 from nnrare.sampling.importance import weights_at
 from nnrare.sampling.proposals.base import Proposal
@@ -37,6 +38,7 @@ _LEAST_KEPT = 1 / 12
 _NEAR = 0.9
 # A cut lets in slopes this much steeper and flatter than its own, as logarithms. Clipping flattens inflated noise.
 _STEEPER, _FLATTER = 1.0, 6.0
+_CLEARLY_USED = 2 * tuning.USED
 
 
 def ways_failed(margins: Tensor) -> Tensor:
@@ -126,7 +128,26 @@ def _range(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """For values [n, ...] of a cut's own failures: the least that it lets in, their median, and the most."""
     values, strays = values.sort(0).values, int(tuning.STRAYS * len(values))
     low, median, high = values[strays], values[len(values) // 2], values[-1 - strays]
+    if not strays:  # too few to leave any out, so Tukey's fences must hold a stray back
+        lower, upper = values[len(values) // 4], values[-1 - len(values) // 4]
+        reach = tuning.SLACK * (upper - lower)
+        low, high = low.maximum(lower - reach), high.minimum(upper + reach)
     return low - tuning.SLACK * (median - low), median, high + tuning.SLACK * (high - median)
+
+
+def _as_large_as(z: Tensor, directions: Tensor) -> Callable[[Tensor], Tensor] | None:
+    """A test that noise is as large as these failures along their main directions, or else in the elements they use."""
+    # A range from the failures that chose the directions would be too high.
+    known, held_out = z.chunk(2)
+    if len(directions):
+        rough = to_tensor(principal_axes(known)[1][:, -len(directions) :], z.device)
+        least = float(_range((held_out @ rough).norm(dim=1))[0])
+        return lambda noise: (noise @ directions.T).norm(dim=1) >= least
+    used, rough = (element_use(sample) > _CLEARLY_USED for sample in (z, known))
+    squares = held_out[:, rough].square().mean(1)
+    # Many elements are marked by chance, so there is no room for slack between these failures and plain noise.
+    least = min(float(squares.quantile(tuning.STRAYS)), (1 + float(squares.median())) / 2)
+    return (lambda noise: noise[:, used].square().mean(1) >= least) if least > 1 and used.any() else None
 
 
 @dataclass(frozen=True)
@@ -139,10 +160,10 @@ class Cut:
         least_approach, usual_approach: [3], the least that it lets in, and the median of its own failures.
         log_slopes: the range that it lets in, if its own margins rise smoothly.
         centre: [dim], the mean of its own failures.
-        used: [dim], the elements that they use, if they are enough to tell.
+        use: [dim], how clearly they use each element, if they are enough to tell.
         unlike: a range of slopes that it leaves out, since the region that its piece measures does.
         directions: [k, dim], for a piece that a distortion found, those that its failures use. There may be none.
-        least_norm: for a particle method, the least that it lets in along those.
+        is_large: for a particle method, whether noise is as large along those, or in their elements, as theirs is.
     """
 
     ways: Tensor
@@ -152,10 +173,10 @@ class Cut:
     usual_approach: Tensor | None = None
     log_slopes: tuple[float, float] | None = None
     centre: Tensor | None = None
-    used: Tensor | None = None
+    use: Tensor | None = None
     unlike: tuple[float, float] | None = None
     directions: Tensor | None = None
-    least_norm: float = 0.0
+    is_large: Callable[[Tensor], Tensor] | None = None
 
     @classmethod
     def around(cls, z: Tensor, region: "Rest", levels: Tensor | None = None, chased: Sequence[int] = ()) -> "Cut":
@@ -174,19 +195,14 @@ class Cut:
         is_smooth = -_FLATTER < median < -math.log(1 - _NEAR) - _STEEPER
         followed = _fewest_ways(ways if needed is None else ways & needed)
         followed[list(chased)] = True
-        used = used_elements(z, tuning.USED) if len(z) >= tuning.SAMPLE / 4 else None
+        use = element_use(z) if len(z) >= tuning.SAMPLE / 4 else None
         smooth = slopes if is_smooth else None
-        return cls(ways.any(0) | followed, followed, None, least, usual, smooth, z.mean(0), used, region.unlike)
+        return cls(ways.any(0) | followed, followed, None, least, usual, smooth, z.mean(0), use, region.unlike)
 
     def along(self, z: Tensor) -> "Cut":
         """With the elements and directions that these well-mixed failures use."""
-        cut = replace(self, used=used_elements(z, tuning.USED), directions=(directions := enlarged_directions(z)))
-        if self.weights or not len(directions):
-            return cut
-        # A range from the failures that chose the directions would be too high.
-        known, held_out = z.chunk(2)
-        rough = to_tensor(principal_axes(known)[1][:, -len(directions) :], z.device)
-        return replace(cut, least_norm=float(_range((held_out @ rough).norm(dim=1))[0]))
+        cut = replace(self, use=element_use(z), directions=(directions := enlarged_directions(z)))
+        return cut if self.weights else replace(cut, is_large=_as_large_as(z, directions))
 
     @property
     def followed(self) -> Tensor:
@@ -204,8 +220,7 @@ class Cut:
         if self.weights:
             passes = to_tensor(weights_at(self.weights[0], z) - self.weights[1], z.device) <= 0
         elif (least := self.least_approach) is not None:
-            if self.directions is not None:
-                passes = (z @ self.directions.T).norm(dim=1) >= self.least_norm
+            passes = self.is_large(z) if self.is_large else passes
             if slopes := self.log_slopes:
                 passes = _narrowed(passes, lambda rows: approach.has_slope(z[rows], margins[rows], slopes))
             passes = _narrowed(passes, lambda rows: (approach(z[rows], margins[rows] >= 0) >= least).all(1))
@@ -246,11 +261,20 @@ class Rest:
         """
         known = -1
         for _ in range(tuning.MOST_PIECES):
-            masks = [used for used in (*(cut.used for cut in self.cuts), *others) if used is not None]
-            if not masks or known == len(masks) or (used := torch.stack(masks).any(0)).all():
+            uses = self._uses(others)
+            if not uses or known == len(uses) or (used := torch.stack(uses).amax(0) > tuning.USED).all():
                 return
-            known = len(masks)
+            known = len(uses)
             yield sparing(used)
+
+    def sparing_less(self, others: Sequence[Tensor]) -> Distortion:
+        """For when that was silent. Chance marks some elements as used, and a region may lie on the way to a piece."""
+        by_margins = (cut for cut in self.cuts if cut.directions is None and cut.use is not None)
+        ways = [cut.centre for cut in by_margins if cut.centre is not None]
+        return sparing_except(torch.stack(self._uses(others)).amax(0) > _CLEARLY_USED, ways)
+
+    def _uses(self, others: Sequence[Tensor | None]) -> list[Tensor]:
+        return [use for use in (*(cut.use for cut in self.cuts), *others) if use is not None]
 
     def without(self, cut: Cut) -> "Rest":
         return replace(self, cuts=(*self.cuts, cut), needed=None, unlike=None)

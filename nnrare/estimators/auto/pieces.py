@@ -161,11 +161,11 @@ def _fitted_first(part: Part, found: Finding, problem: Problem, error: float, ru
     log_floor = found.path.log_probability + math.log(tuning.UNCONFIRMED)
     distortions, name = found.region.distortions(), found.levels.distortion.name
     later = list(itertools.dropwhile(lambda each: each.name != name, distortions))[1:]
-    used, seen, chosen = [part.cut.used], [found], found
-    for distortion in itertools.chain(later, found.region.sparing(used)):
+    uses, seen, chosen = [part.cut.use], [found], found
+    for distortion in itertools.chain(later, found.region.sparing(uses)):
         with run.share(tuning.FITTING_SHARE):
             search = search_rest(found.region, log_floor, run, [distortion])
-        used += search.used
+        uses += search.uses
         if (other := search.found) is None or other.path.failures is None:
             continue
         seen.append(other)
@@ -173,7 +173,7 @@ def _fitted_first(part: Part, found: Finding, problem: Problem, error: float, ru
         if own and isinstance(own.main, ImportanceRuns) and own.estimate().log_probability > log_floor:
             part, chosen = own, other
             break
-        used += [own.cut.used] if own else []
+        uses += [own.cut.use] if own else []
         doubt = tuning.DOUBT * math.sqrt(other.path.variance + found.path.variance)
         if own and other.path.log_probability - found.path.log_probability > 2 * doubt:
             part, found, chosen = own, other, other

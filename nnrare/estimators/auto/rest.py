@@ -20,11 +20,12 @@ from nnrare.estimators.auto.scan import Scan, Sighting
 from nnrare.sampling.distorted import LENGTH, MOST_THINNING, MOVE_COST, DistortedLevels, LevelPath
 from nnrare.sampling.distortions import (
     INFLATED,
+    SPARING,
     Distortion,
+    element_use,
     sparing_directions,
     towards,
     used_directions,
-    used_elements,
 )
 from nnrare.sampling.particles import Particles, evenly
 from nnrare.stats.normal import two_sided
@@ -49,14 +50,14 @@ class Search(NamedTuple):
         found: a region that is not small, or one of abrupt failures that the budget could not follow.
         finished: whether every scan and descent was made.
         stuck: whether a descent ended because its chains did not mix, which no budget would mend.
-        used: for each region that it found to be small, the elements that it uses.
+        uses: for each region that it found to be small, how clearly it uses each element.
     """
 
     log_bound: float
     found: Finding | None
     finished: bool
     stuck: bool = False
-    used: Sequence[Tensor] = ()
+    uses: Sequence[Tensor] = ()
 
 
 def scan_draws(problem: Problem) -> int:
@@ -76,8 +77,8 @@ def search_rest(rest: Rest, log_small: float, run: Run, distortions: Sequence[Di
         draws, minor = fewer, minor * fewer // draws
     chains = max(draws // tuning.DRAWS_A_CHAIN, tuning.FEWEST_CHAINS, run.fewest_rows)
     log_bound, stuck, rivals_followed = -math.inf, False, False
-    used, crowding = list[Tensor](), list[Tensor]()
-    is_shadowed, is_silent = False, True  # under inflated noise
+    uses, crowding = list[Tensor](), list[Tensor]()
+    is_shadowed, is_silent = False, dict[str, bool]()
 
     def each_scan() -> Iterator[tuple[Distortion, int]]:
         yield from ((each, draws if each.is_main else minor) for each in distortions or rest.distortions())
@@ -86,9 +87,11 @@ def search_rest(rest: Rest, log_small: float, run: Run, distortions: Sequence[Di
         # The cut of a region that distorted noise favours takes in distorted draws, whatever they fail by.
         known = [cut.directions for cut in rest.cuts if cut.directions is not None]
         if known or is_shadowed:
-            yield from ((each, draws) for each in rest.sparing(used))
-        if is_silent:
+            yield from ((each, draws) for each in rest.sparing(uses))
+        if is_silent[INFLATED.name]:
             yield from _second_scans(rest, draws, minor, run)
+        elif is_shadowed and is_silent.get(SPARING):
+            yield rest.sparing_less(uses), max(_second(draws, run), draws)
         samples = crowding if draws == tuning.SCAN_DRAWS[1] else []
         yield from ((each, draws) for each in _going_round(samples, [each for each in known if len(each)]))
 
@@ -96,9 +99,8 @@ def search_rest(rest: Rest, log_small: float, run: Run, distortions: Sequence[Di
         if run.remaining < MOVE_COST * count:
             return Search(log_bound, None, finished=False)
         scan = Scan(rest, distortion, count, tuning.MORE_CHAINS * chains, run)
-        if distortion is INFLATED:
-            is_shadowed = scan.failing > tuning.SHADOW
-            is_silent = not (is_shadowed or scan.is_full)
+        is_shadowed |= distortion is INFLATED and scan.is_shadowed
+        is_silent[distortion.name] = scan.is_silent
         for sighting in scan.sightings():
             is_abrupt = sighting.is_abrupt
             # Margins that rise are the same rivals under any distortion, so one descent has shown how far they are.
@@ -114,16 +116,20 @@ def search_rest(rest: Rest, log_small: float, run: Run, distortions: Sequence[Di
             finished, stuck = finished and not path.cut_short, stuck or path.is_stuck
             log_bound = max(log_bound, -math.inf if path.cut_short else found.log_bound)
             if distortion.is_main and path.states is not None and found.chains > tuning.FEWEST_CHAINS:
-                used.append(used_elements(path.states, tuning.USED))
+                uses.append(element_use(path.states))
                 crowding += [path.states] * scan.is_full
-    return Search(log_bound, None, finished, stuck, used)
+    return Search(log_bound, None, finished, stuck, uses)
+
+
+def _second(first: int, run: Run) -> int:
+    """The draws of a second scan, after so many. It takes only what the budget can spare."""
+    return min(tuning.SECOND_SCAN * first, tuning.SCAN_DRAWS[1] - first, run.remaining // (2 * MOVE_COST))
 
 
 def _second_scans(rest: Rest, draws: int, minor: int, run: Run) -> Iterator[tuple[Distortion, int]]:
-    """Under inflated noise, and on the way to each piece. They take only what the budget can spare."""
+    """Under inflated noise, and on the way to each piece."""
     for distortion, first in [(INFLATED, draws), *((towards(centre), minor) for centre in rest.centres)]:
-        count = min(tuning.SECOND_SCAN * first, tuning.SCAN_DRAWS[1] - first, run.remaining // (2 * MOVE_COST))
-        if count >= minor:
+        if (count := _second(first, run)) >= minor:
             yield distortion, count
 
 

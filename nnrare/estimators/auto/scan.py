@@ -73,7 +73,7 @@ class Scan:
     margin that rises smoothly to a piece.
 
     Attributes:
-        failing: the share of all the draws that fail.
+        is_shadowed: whether so many draws fail that their region hides others.
     """
 
     def __init__(self, rest: Rest, distortion: Distortion, count: int, most: int, run: Run) -> None:
@@ -91,12 +91,16 @@ class Scan:
             failures += (batch.margins >= 0).any(1).sum()
             if len(rows := rest.wanted(ways_failed(batch.margins)).nonzero()[:, 0]):
                 self._look_at(batch.take(rows))
-        self.failing = float(failures) / count
+        self.is_shadowed = float(failures) / count > tuning.SHADOW
 
     @property
     def is_full(self) -> bool:
         """Whether it had no room for all its hits."""
         return len(self._all.hits.u) == self._most
+
+    @property
+    def is_silent(self) -> bool:
+        return not (self.is_shadowed or self.is_full)
 
     def sightings(self) -> Iterator[Sighting]:
         """The hits of each abrupt way to fail, then those of the other ways, abrupt ones first, and last the kinks."""

@@ -49,6 +49,7 @@ EXEMPLARS = 8
 BLUR = 0.75
 #: A cut leaves out this share of its own failures, so that a few strays do not widen it, and then reaches this much
 #: further, in units of their distance from the median: 5 sigmas in all, or under 4 if few failures are independent.
+#: Of too few failures to leave any out, it first holds strays to this many interquartile ranges beyond the quartiles.
 STRAYS, SLACK = 0.02, 1.5
 #: A failure is abrupt if blurring leaves under this share of what it leaves of the first piece's rise.
 ABRUPT = 0.15
@@ -66,7 +67,8 @@ OTHER_SCANS = 0.125
 PLAIN_WORK = 4e10
 #: A region that takes this share of the inflated scan hides all others of its class from the stronger half of it.
 SHADOW = 0.4
-#: An element is used by a region if its failures give it this chi-square, which few unused ones reach.
+#: An element is used by a region if its failures give it this chi-square, which few unused ones reach. Twice
+#: that is clear use.
 USED = 5.0
 #: Chains take this many evaluations for each dimension to show every direction that a thin shell uses.
 MIXING = 3000

@@ -1,11 +1,12 @@
 """Peers in plain torch, as a careful user would write them. They share no code with nnrare's estimators.
 
 Each returns one estimate. All run the model without weight gradients, channels last, with batch normalisation folded,
-in batches that fit the cache.
+in batches that fit a CPU's cache or fill an accelerator.
 """
 
 import copy
 import math
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -13,8 +14,10 @@ from torch.nn.utils import fuse_conv_bn_eval
 
 from benchmarks.networks import Audit
 from nnrare.core.run import GRADIENT_COST
+from nnrare.support.devices import CPU
 
 _DENSE_BATCH, _CONVOLUTION_BATCH = 512, 128
+_ACCELERATOR_BATCHES = 32
 # Au and Beck's share for each level, and the acceptance rate that Papaioannou et al. tune the chains to.
 _PASSING = 0.1
 _ACCEPTANCE = 0.44
@@ -33,8 +36,8 @@ class Margin:
     It counts its `evaluations` as nnrare does.
     """
 
-    def __init__(self, audit: Audit) -> None:
-        self._model, self.evaluations = copy.deepcopy(audit.model).eval(), 0
+    def __init__(self, audit: Audit, device: torch.device = CPU) -> None:
+        self._model, self.device, self.evaluations = copy.deepcopy(audit.model).eval().to(device), device, 0
         for pair in list(self._model.modules()):
             if isinstance(pair, nn.Sequential) and [type(layer) for layer in pair] == [nn.Conv2d, nn.BatchNorm2d]:
                 pair[0], pair[1] = fuse_conv_bn_eval(*pair), nn.Identity()
@@ -42,12 +45,13 @@ class Margin:
         self.batch, self._shape = _DENSE_BATCH, audit.x.shape
         if any(isinstance(layer, nn.Conv2d) for layer in self._model.modules()):
             self._model, self.batch = self._model.to(memory_format=torch.channels_last), _CONVOLUTION_BATCH
-        self._x, self._clip, self.dim = audit.x.flatten(), audit.clip, audit.x.numel()
+        self.batch *= 1 if device == CPU else _ACCELERATOR_BATCHES
+        self._x, self._clip, self.dim = audit.x.flatten().to(device), audit.clip, audit.x.numel()
         self._law, _, numbers = audit.noise.partition(":")
         self._parameters = [float(number) for number in numbers.split(",")]
-        scores = self._model(audit.x[None])[0]
+        scores = self._model(audit.x[None].to(device))[0]
         self._label = int(scores.argmax())
-        self._rivals = torch.arange(len(scores)) != self._label
+        self._rivals = torch.tensor([rival for rival in range(len(scores)) if rival != self._label], device=device)
 
     def __call__(self, z: Tensor) -> Tensor:
         return torch.cat([self._of_noise(self._noise(part)) for part in z.split(self.batch)])
@@ -55,8 +59,15 @@ class Margin:
     def of_fresh_noise(self, generator: torch.Generator) -> Tensor:
         """One batch, drawn in the quickest way."""
         if self._law == "gaussian":
-            return self(torch.randn(self.batch, self.dim, generator=generator))
-        return self._of_noise(self._pareto(1 - torch.rand(self.batch, self.dim, generator=generator)))
+            return self(self.normals(self.batch, generator))
+        tail = 1 - torch.rand(self.batch, self.dim, generator=generator, device=self.device)
+        return self._of_noise(self._pareto(tail))
+
+    def generator(self, seed: int) -> torch.Generator:
+        return torch.Generator(self.device).manual_seed(seed)
+
+    def normals(self, count: int, generator: torch.Generator) -> Tensor:
+        return torch.randn(count, self.dim, generator=generator, device=self.device)
 
     def _noise(self, z: Tensor) -> Tensor:
         return z * self._parameters[0] if self._law == "gaussian" else self._pareto(torch.erfc(z / 2**0.5) / 2)
@@ -74,13 +85,13 @@ class Margin:
 
 @torch.no_grad()
 def crude(margin: Margin, samples: int, seed: int) -> float:
-    generator, batches = torch.Generator().manual_seed(seed), math.ceil(samples / margin.batch)
+    generator, batches = margin.generator(seed), math.ceil(samples / margin.batch)
     return sum(int((margin.of_fresh_noise(generator) >= 0).sum()) for _ in range(batches)) / (batches * margin.batch)
 
 
 def design_point(margin: Margin) -> Tensor:
     """The nearest failure, by Hasofer and Lind's iteration with shrinking steps."""
-    point = torch.zeros(margin.dim)
+    point = torch.zeros(margin.dim, device=margin.device)
     for step in range(_SEARCH_STEPS):
         value = margin(point.requires_grad_()[None])[0]
         (slope,) = torch.autograd.grad(value, point)
@@ -94,11 +105,11 @@ def design_point(margin: Margin) -> Tensor:
 
 def single_point(margin: Margin, samples: int, seed: int) -> float:
     """Importance sampling with the noise shifted to the design point."""
-    point, generator, total = design_point(margin), torch.Generator().manual_seed(seed), 0.0
+    point, generator, total = design_point(margin), margin.generator(seed), 0.0
     batches = math.ceil(samples / margin.batch)
     with torch.no_grad():
         for _ in range(batches):
-            z = torch.randn(margin.batch, margin.dim, generator=generator).add_(point)
+            z = margin.normals(margin.batch, generator).add_(point)
             total += float((point @ point / 2 - z @ point)[margin(z) >= 0].double().exp().sum())
     return total / (batches * margin.batch)
 
@@ -106,8 +117,8 @@ def single_point(margin: Margin, samples: int, seed: int) -> float:
 @torch.no_grad()
 def subset(margin: Margin, samples: int, seed: int) -> float:
     """Subset simulation with `samples` a level, and Crank-Nicolson chains whose step adapts."""
-    generator, chains = torch.Generator().manual_seed(seed), int(_PASSING * samples)
-    z = torch.randn(samples, margin.dim, generator=generator)
+    generator, chains = margin.generator(seed), int(_PASSING * samples)
+    z = margin.normals(samples, generator)
     values, probability, step = margin(z), 1.0, 0.6
     for _ in range(_MOST_LEVELS):
         top, rows = values.topk(chains)
@@ -116,7 +127,7 @@ def subset(margin: Margin, samples: int, seed: int) -> float:
         probability *= chains / len(values)
         states, heights = [z[rows]], [top]
         for _ in range(samples // chains - 1):
-            proposed = torch.randn(chains, margin.dim, generator=generator).mul_(step)
+            proposed = margin.normals(chains, generator).mul_(step)
             reached = margin(proposed.add_(states[-1], alpha=math.sqrt(1 - step**2)))
             refused = (reached < top[-1]).nonzero()[:, 0]
             proposed[refused], reached[refused] = states[-1][refused], heights[-1][refused]
@@ -135,7 +146,9 @@ def langevin(margin: Margin, samples: int, seed: int, moves: int = 5) -> float:
     raises the tilt, replaces the particles that their weights kill, and makes Metropolis-adjusted Langevin moves. The
     step follows the acceptance rate, which is simpler than the authors' tuning of each particle's own.
     """
-    generator = torch.Generator().manual_seed(seed)
+    generator = margin.generator(seed)
+    own_rows = torch.arange(samples, device=margin.device)
+    uniforms = partial(torch.rand, samples, generator=generator, device=margin.device)
 
     def measured(z: Tensor) -> tuple[Tensor, Tensor]:
         shortfalls, slopes = [], []
@@ -145,7 +158,7 @@ def langevin(margin: Margin, samples: int, seed: int, moves: int = 5) -> float:
             shortfalls.append(shortfall.detach())
         return torch.cat(shortfalls), torch.cat(slopes)
 
-    z = torch.randn(samples, margin.dim, generator=generator)
+    z = margin.normals(samples, generator)
     (shortfall, slope), tilt, step, log_mass = measured(z), 0.0, _LONGEST_STEP / 2, 0.0
     for _ in range(_MOST_STAGES):
         if (shortfall == 0).double().mean() >= _FAILING:
@@ -153,12 +166,12 @@ def langevin(margin: Margin, samples: int, seed: int, moves: int = 5) -> float:
         rise = _rise(shortfall - shortfall.min())
         weights = (-rise * (shortfall - shortfall.min())).exp()
         tilt, log_mass = tilt + rise, log_mass + math.log(weights.mean()) - rise * float(shortfall.min())
-        lives = torch.rand(samples, generator=generator) < weights
-        rows = torch.where(lives, torch.arange(samples), weights.multinomial(samples, True, generator=generator))
+        lives = uniforms() < weights
+        rows = torch.where(lives, own_rows, weights.multinomial(samples, True, generator=generator))
         z, shortfall, slope = z[rows], shortfall[rows], slope[rows]
         for _ in range(moves):
             # Half a kick, the normals' own motion exactly, and half a kick.
-            momentum = torch.randn(samples, margin.dim, generator=generator)
+            momentum = margin.normals(samples, generator)
             kicked = momentum.add(slope, alpha=-tilt * step / 2)
             proposed = (z * math.cos(step)).add_(kicked, alpha=math.sin(step))
             new_shortfall, new_slope = measured(proposed)
@@ -166,7 +179,7 @@ def langevin(margin: Margin, samples: int, seed: int, moves: int = 5) -> float:
             final = turned.add(new_slope, alpha=-tilt * step / 2)
             # The rotation keeps the sum of squares, so only the kicks change it.
             kinetic = (kicked.square() - momentum.square() + final.square() - turned.square()).sum(1) / 2
-            taken = torch.rand(samples, generator=generator).log() < tilt * (shortfall - new_shortfall) - kinetic
+            taken = uniforms().log() < tilt * (shortfall - new_shortfall) - kinetic
             z[taken], shortfall[taken], slope[taken] = proposed[taken], new_shortfall[taken], new_slope[taken]
             step = min(step * math.exp((float(taken.double().mean()) - _LANGEVIN_ACCEPTANCE) / 2), _LONGEST_STEP)
     return math.exp(log_mass) * float((shortfall == 0).double().mean())

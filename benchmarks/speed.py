@@ -1,8 +1,9 @@
-"""The time to ±10% for `auto` and its peers, side by side on one thread. Run it on an idle machine.
+"""The time to ±10% for `auto` and its peers, side by side on one thread or one device. Run it on an idle machine.
 
 Each method is run repeatedly. Its time to ±10% is its mean time, scaled by the measured spread of those runs to the
 size at which 95% of them would lie within 10% of their mean. `auto` is asked for ±10%, and its time is scaled up if its
 runs spread more than that, but never down. It prints Markdown tables, and exits 1 if a target is missed.
+The targets are for a CPU.
 """
 
 import argparse
@@ -26,12 +27,16 @@ from nnrare.audits.solve import solve
 from nnrare.core.settings import Settings
 from nnrare.estimators import parse_method
 from nnrare.networks import prepare
+from nnrare.support.devices import CPU, find_device
+from nnrare.support.errors import InputError
 
 _RTOL = 0.1
 _ERROR = _RTOL / 1.96
 # A mean is wrong when it is off by more than the target, and by this many standard errors.
 _WRONG_ERRORS = 3
-_CRUDE_SAMPLES = 20_000
+# The samples of each plain peer, and how many times as many it takes on an accelerator, which they would leave idle.
+_CRUDE_SAMPLES, _SINGLE_SAMPLES, _SUBSET_SAMPLES, _LANGEVIN_SAMPLES = 20_000, 20_000, 4000, 256
+_ACCELERATOR_SAMPLES = 8
 _FORM, _OT_SUBSET = "OpenTURNS FORM with importance sampling", "OpenTURNS subset sampling"
 _CRUDE, _SINGLE, _SUBSET = "plain crude sampling", "plain single-point sampling", "plain subset simulation"
 _LANGEVIN = "plain Langevin SMC"
@@ -90,9 +95,9 @@ class Timing:
 class Auto:
     """Whole audits, with every search and check, of a model that is already loaded. It clocks the model's part."""
 
-    def __init__(self, audit: Audit) -> None:
-        self._audit, self.in_model, self.in_all = audit, 0.0, 0.0
-        network = prepare(audit.model, tuple(audit.x.shape), torch.device("cpu"))
+    def __init__(self, audit: Audit, device: torch.device = CPU) -> None:
+        self._audit, self._device, self.in_model, self.in_all = audit, device, 0.0, 0.0
+        network = prepare(audit.model, tuple(audit.x.shape), device)
         folded = network._folded_scores and partial(self._clocked, network._folded_scores)
         self._network = replace(network, _scores=partial(self._clocked, network._scores), _folded_scores=folded)
 
@@ -116,7 +121,7 @@ class Auto:
     def __call__(self, seed: int) -> float:
         started, audit = time.perf_counter(), self._audit
         problem = pose(AuditedInput(self._network, audit.x, clip=audit.clip), audit.noise)
-        result = solve(problem, parse_method("auto"), Settings(rtol=_RTOL, seed=seed, device="cpu"))
+        result = solve(problem, parse_method("auto"), Settings(rtol=_RTOL, seed=seed, device=str(self._device)))
         self.in_all += time.perf_counter() - started
         if result.status not in ("guaranteed", "checked"):
             print(f"seed {seed} of {audit} is {result.status}", file=sys.stderr)
@@ -141,15 +146,15 @@ def repeat(methods: dict[str, Callable[[int], float]], plan: Plan, effort: float
     return {name: Timing(runs, spent[name] / len(runs), *truth, name != "auto") for name, runs in estimates.items()}
 
 
-def peers(plan: Plan) -> dict[str, Callable[[int], float]]:
-    margin = plain.Margin(plan.audit)
+def peers(plan: Plan, device: torch.device) -> dict[str, Callable[[int], float]]:
+    margin, more = plain.Margin(plan.audit, device), _more_samples(device)
     methods: dict[str, Callable[[int], float]] = {
-        _CRUDE: partial(plain.crude, margin, _CRUDE_SAMPLES),
-        _SINGLE: partial(plain.single_point, margin, 20_000),
-        _SUBSET: partial(plain.subset, margin, 4000),
-        _LANGEVIN: partial(plain.langevin, margin, 256),
+        _CRUDE: partial(plain.crude, margin, more * _CRUDE_SAMPLES),
+        _SINGLE: partial(plain.single_point, margin, more * _SINGLE_SAMPLES),
+        _SUBSET: partial(plain.subset, margin, more * _SUBSET_SAMPLES),
+        _LANGEVIN: partial(plain.langevin, margin, more * _LANGEVIN_SAMPLES),
     }
-    if _FORM in plan.rivals:
+    if _FORM in plan.rivals and device == CPU:
         from benchmarks.openturns_peer import OpenTurns
 
         openturns = OpenTurns(plan.audit)
@@ -157,20 +162,29 @@ def peers(plan: Plan) -> dict[str, Callable[[int], float]]:
     return methods
 
 
-def seconds_to_target(name: str, timing: Timing) -> float:
+def _more_samples(device: torch.device) -> int:
+    return 1 if device == CPU else _ACCELERATOR_SAMPLES
+
+
+def seconds_to_target(name: str, timing: Timing, device: torch.device) -> float:
     """Infinite for a wrong value. Crude sampling sees too few failures to have a spread, so its rate is used."""
     if name == _CRUDE:
-        return timing.seconds / _CRUDE_SAMPLES / timing.truth / _ERROR**2
+        return timing.seconds / (_more_samples(device) * _CRUDE_SAMPLES) / timing.truth / _ERROR**2
     return math.inf if timing.is_wrong else timing.to_target
 
 
-def rows(options: argparse.Namespace, verdicts: dict[str, bool]) -> Iterator[list[str]]:
+def rows(options: argparse.Namespace, device: torch.device, verdicts: dict[str, bool]) -> Iterator[list[str]]:
     for case in options.cases:
-        plan, auto = PLANS[case], Auto(PLANS[case].audit)
-        if not plan.audit.is_convolutional:
-            auto(-1)  # the first run of a process also imports its methods
-        timings = repeat({"auto": auto, **peers(plan)}, plan, options.effort)
-        seconds = {name: seconds_to_target(name, timing) for name, timing in timings.items()}
+        plan, auto = PLANS[case], Auto(PLANS[case].audit, device)
+        methods: dict[str, Callable[[int], float]] = {"auto": auto, **peers(plan, device)}
+        # A first run also imports its methods, and on an accelerator loads its kernels.
+        if device != CPU:
+            for method in methods.values():
+                method(_RUNS[1])
+        elif not plan.audit.is_convolutional:
+            auto(-1)
+        timings = repeat(methods, plan, options.effort)
+        seconds = {name: seconds_to_target(name, timing, device) for name, timing in timings.items()}
         for name, timing in timings.items():
             measured = ["by its rate", "", ""]
             if name != _CRUDE:
@@ -180,6 +194,8 @@ def rows(options: argparse.Namespace, verdicts: dict[str, bool]) -> Iterator[lis
                 [_figure(seconds[name]), _figure(seconds[name] / seconds["auto"])] if finite else ["**wrong**", ""]
             )
             yield [case, name, *measured, *outcome]
+        if device != CPU:
+            continue
         factor = min(seconds[name] for name in plan.rivals) / seconds["auto"]
         verdicts[f"{case}: {_figure(factor)} times as fast, for a target of {plan.factor:,}"] = factor >= plan.factor
         if plan.audit.is_convolutional:
@@ -197,7 +213,12 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=list(PLANS), help=f"of {', '.join(PLANS)} (default: all)")
     parser.add_argument("--effort", type=float, default=1, help="multiplies the time given to the repeats")
+    parser.add_argument("--device", default="cpu", help="for `auto` and the plain peers (default: cpu)")
     options = parser.parse_args()
+    try:
+        device = find_device(options.device)
+    except InputError as error:
+        parser.error(str(error))
     if unknown := set(options.cases) - set(PLANS):
         parser.error(f"there is no case {unknown.pop()!r}; choose from {', '.join(PLANS)}")
     for case in options.cases:
@@ -205,7 +226,7 @@ def main() -> int:
     use_one_thread()
     verdicts: dict[str, bool] = {}
     columns = ["case", "method", "runs", "mean over truth", "spread", "seconds to ±10%", "over `auto`"]
-    print_table(columns, rows(options, verdicts))
+    print_table(columns, rows(options, device, verdicts))
     return not print_verdicts(verdicts)
 
 

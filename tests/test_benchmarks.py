@@ -17,6 +17,7 @@ from benchmarks.networks import CALIBRATED, RESNET, SMALL, Audit, reference
 from benchmarks.scores import Trial, verdicts
 from benchmarks.speed import Timing
 from nnrare.estimators import METHODS
+from tests.accelerator import accelerator
 
 
 def trials(held, missed, status="checked", off=0.3):
@@ -76,6 +77,15 @@ def test_the_plain_peers_agree_with_the_guarantee(peer, samples):
     truth = audit(rtol=0.02).probability
     # One point leaves the other rivals out, so it may be low.
     assert 0.7 * truth < np.mean(estimates) < truth + 5 * math.hypot(stats.sem(estimates), 0.01 * truth)
+
+
+@pytest.mark.parametrize("peer", [plain.crude, plain.single_point, plain.subset, plain.langevin])
+def test_the_plain_peers_run_on_an_accelerator(peer):
+    audit = Audit("mlp_20x20", 0, "gaussian:0.5")
+    truth = audit(method="crude", rtol=0.05).probability
+    with accelerator("cuda"):
+        # A quarter of the draws fail, so the standard error is 8%. One point leaves the other rivals out.
+        assert 0.2 * truth < peer(plain.Margin(audit, torch.device("cuda", 0)), 500, 0) < 1.4 * truth
 
 
 def test_openturns_agrees_with_the_long_run():

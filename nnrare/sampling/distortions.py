@@ -47,23 +47,26 @@ DEFLATED = Distortion("deflated noise", lambda u, amounts: u * (-amounts).exp(),
 
 DISTORTIONS = (INFLATED, STRETCHED, OFFSET, DEFLATED)
 
-SPARING = "noise in unused elements"
-
 
 def sparing(used: Tensor) -> Distortion:
     """Inflates the elements that some known failures leave alone, and deflates those [dim] that they use."""
     signs = 1 - 2 * used.float()
-    return Distortion(SPARING, lambda u, by: u * (by * signs).exp(), INFLATED.greatest, is_main=True)
+    return Distortion("noise in unused elements", lambda u, by: u * (by * signs).exp(), INFLATED.greatest, is_main=True)
+
+
+def _reversed_along(scaled: Tensor, u: Tensor, amounts: Tensor, units: Tensor, sign: int) -> Tensor:
+    """Along these orthonormal directions [k, dim], turn u's scaling by exp(-sign * amounts) into its reverse."""
+    return scaled.addmm_(u @ units.T * amounts.sinh(), units, alpha=2 * sign)
 
 
 def sparing_except(used: Tensor, ways: Sequence[Tensor]) -> Distortion:
     """As `sparing`, except that it inflates the noise along these ways [dim] to known failures."""
-    spare, parts = sparing(used).apply, [way * used for way in ways if (way * used).any()]
+    spare, parts = sparing(used).apply, [part for way in ways if (part := way * used).any()]
     units = torch.stack(parts, 1) if parts else used.new_zeros(len(used), 0, dtype=torch.float32)
-    units = to_tensor(np.linalg.qr(to_array(units))[0], used.device)
+    units = to_tensor(np.linalg.qr(to_array(units))[0], used.device).T
 
     def apply(u: Tensor, amounts: Tensor) -> Tensor:
-        return spare(u, amounts).addmm_(u @ units * amounts.sinh(), units.T, alpha=2)
+        return _reversed_along(spare(u, amounts), u, amounts, units, 1)
 
     return Distortion("noise in little-used elements", apply, INFLATED.greatest, is_main=True)
 
@@ -72,7 +75,7 @@ def sparing_directions(used: Tensor) -> Distortion:
     """Inflates the noise across these orthonormal directions [k, dim], and deflates it along them."""
 
     def apply(u: Tensor, amounts: Tensor) -> Tensor:
-        return (u * amounts.exp()).addmm_(u @ used.T * amounts.sinh(), used, alpha=-2)
+        return _reversed_along(u * amounts.exp(), u, amounts, used, -1)
 
     return Distortion("noise in unused directions", apply, INFLATED.greatest, is_main=True)
 

@@ -6,7 +6,7 @@ it lets in is not searched again, so it must hold no more than its measurement r
 - only the branches that were seen to fail, and for a particle method one that it followed;
 - for importance sampling, only where the weights are small;
 - for a particle method, only where the margins rise towards the failure as they do towards those that it found,
-  and only where the noise is large along the directions that those use.
+  and only where the noise is large along the directions that those use, or else in their elements.
 """
 
 import math
@@ -135,7 +135,7 @@ def _range(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return low - tuning.SLACK * (median - low), median, high + tuning.SLACK * (high - median)
 
 
-def _as_large_as(z: Tensor, directions: Tensor) -> Callable[[Tensor], Tensor] | None:
+def _as_large_as(z: Tensor, directions: Tensor, use: Tensor) -> Callable[[Tensor], Tensor] | None:
     """A test that noise is as large as these failures along their main directions, or else in the elements they use."""
     # A range from the failures that chose the directions would be too high.
     known, held_out = z.chunk(2)
@@ -143,7 +143,7 @@ def _as_large_as(z: Tensor, directions: Tensor) -> Callable[[Tensor], Tensor] | 
         rough = to_tensor(principal_axes(known)[1][:, -len(directions) :], z.device)
         least = float(_range((held_out @ rough).norm(dim=1))[0])
         return lambda noise: (noise @ directions.T).norm(dim=1) >= least
-    used, rough = (element_use(sample) > _CLEARLY_USED for sample in (z, known))
+    used, rough = use > _CLEARLY_USED, element_use(known) > _CLEARLY_USED
     squares = held_out[:, rough].square().mean(1)
     # Many elements are marked by chance, so there is no room for slack between these failures and plain noise.
     least = min(float(squares.quantile(tuning.STRAYS)), (1 + float(squares.median())) / 2)
@@ -200,9 +200,10 @@ class Cut:
         return cls(ways.any(0) | followed, followed, None, least, usual, smooth, z.mean(0), use, region.unlike)
 
     def along(self, z: Tensor) -> "Cut":
-        """With the elements and directions that these well-mixed failures use."""
-        cut = replace(self, use=element_use(z), directions=(directions := enlarged_directions(z)))
-        return cut if self.weights else replace(cut, is_large=_as_large_as(z, directions))
+        """With the elements and directions that these well-mixed failures use, in which noise must then be large."""
+        use, directions = element_use(z), enlarged_directions(z)
+        cut = replace(self, use=use, directions=directions)
+        return cut if self.weights else replace(cut, is_large=_as_large_as(z, directions, use))
 
     @property
     def followed(self) -> Tensor:

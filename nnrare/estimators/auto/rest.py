@@ -16,11 +16,10 @@ from torch import Tensor
 from nnrare.core import Problem, Run, work
 from nnrare.estimators.auto import tuning
 from nnrare.estimators.auto.cuts import Rest, ways_failed
-from nnrare.estimators.auto.scan import Scan, Sighting
+from nnrare.estimators.auto.scan import Scan, Sighting, Visibility
 from nnrare.sampling.distorted import LENGTH, MOST_THINNING, MOVE_COST, DistortedLevels, LevelPath
 from nnrare.sampling.distortions import (
     INFLATED,
-    SPARING,
     Distortion,
     element_use,
     sparing_directions,
@@ -78,7 +77,7 @@ def search_rest(rest: Rest, log_small: float, run: Run, distortions: Sequence[Di
     chains = max(draws // tuning.DRAWS_A_CHAIN, tuning.FEWEST_CHAINS, run.fewest_rows)
     log_bound, stuck, rivals_followed = -math.inf, False, False
     uses, crowding = list[Tensor](), list[Tensor]()
-    is_shadowed, is_silent = False, dict[str, bool]()
+    seen = dict[Distortion, Visibility]()
 
     def each_scan() -> Iterator[tuple[Distortion, int]]:
         yield from ((each, draws if each.is_main else minor) for each in distortions or rest.distortions())
@@ -86,11 +85,13 @@ def search_rest(rest: Rest, log_small: float, run: Run, distortions: Sequence[Di
             return
         # The cut of a region that distorted noise favours takes in distorted draws, whatever they fail by.
         known = [cut.directions for cut in rest.cuts if cut.directions is not None]
-        if known or is_shadowed:
-            yield from ((each, draws) for each in rest.sparing(uses))
-        if is_silent[INFLATED.name]:
+        is_shadowed, spared = seen[INFLATED] is Visibility.SHADOWED, None
+        for each in rest.sparing(uses) if known or is_shadowed else ():
+            yield each, draws
+            spared = seen[each]
+        if seen[INFLATED] is Visibility.SILENT:
             yield from _second_scans(rest, draws, minor, run)
-        elif is_shadowed and is_silent.get(SPARING):
+        elif is_shadowed and spared is Visibility.SILENT:
             yield rest.sparing_less(uses), max(_second(draws, run), draws)
         samples = crowding if draws == tuning.SCAN_DRAWS[1] else []
         yield from ((each, draws) for each in _going_round(samples, [each for each in known if len(each)]))
@@ -99,8 +100,7 @@ def search_rest(rest: Rest, log_small: float, run: Run, distortions: Sequence[Di
         if run.remaining < MOVE_COST * count:
             return Search(log_bound, None, finished=False)
         scan = Scan(rest, distortion, count, tuning.MORE_CHAINS * chains, run)
-        is_shadowed |= distortion is INFLATED and scan.is_shadowed
-        is_silent[distortion.name] = scan.is_silent
+        seen[distortion] = scan.visibility
         for sighting in scan.sightings():
             is_abrupt = sighting.is_abrupt
             # Margins that rise are the same rivals under any distortion, so one descent has shown how far they are.

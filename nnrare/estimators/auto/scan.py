@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from enum import Enum, auto
 from functools import partial
 from typing import NamedTuple
 
@@ -39,6 +40,14 @@ class Sighting(NamedTuple):
     is_abrupt: bool
 
 
+class Visibility(Enum):
+    """What a scan could see: all of its few hits, only the lowest of many, or little, as one region hides others."""
+
+    SILENT = auto()
+    CROWDED = auto()
+    SHADOWED = auto()
+
+
 class _Lowest:
     """Up to `most` of a scan's failures that lie in a region, at the lowest amounts.
 
@@ -71,9 +80,6 @@ class Scan:
     Only the lowest hits are followed, so a region that is reached early crowds out the others. Two kinds therefore
     keep hits of their own: a way to fail that no piece has, and whose margins lead no search to it; and kinks in a
     margin that rises smoothly to a piece.
-
-    Attributes:
-        is_shadowed: whether so many draws fail that their region hides others.
     """
 
     def __init__(self, rest: Rest, distortion: Distortion, count: int, most: int, run: Run) -> None:
@@ -91,7 +97,7 @@ class Scan:
             failures += (batch.margins >= 0).any(1).sum()
             if len(rows := rest.wanted(ways_failed(batch.margins)).nonzero()[:, 0]):
                 self._look_at(batch.take(rows))
-        self.is_shadowed = float(failures) / count > tuning.SHADOW
+        self._failing_share = float(failures) / count
 
     @property
     def is_full(self) -> bool:
@@ -99,8 +105,10 @@ class Scan:
         return len(self._all.hits.u) == self._most
 
     @property
-    def is_silent(self) -> bool:
-        return not (self.is_shadowed or self.is_full)
+    def visibility(self) -> Visibility:
+        if self._failing_share > tuning.SHADOW:
+            return Visibility.SHADOWED
+        return Visibility.CROWDED if self.is_full else Visibility.SILENT
 
     def sightings(self) -> Iterator[Sighting]:
         """The hits of each abrupt way to fail, then those of the other ways, abrupt ones first, and last the kinks."""

@@ -85,6 +85,14 @@ def test_the_climb_finds_the_rivals_that_matter_among_a_thousand():
     assert run.evaluations < 2000
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_a_thin_band_that_the_climb_overshoots_is_not_dismissed(seed):
+    # The band holds 6.4e-12, and the plane 1.3e-12.
+    problem, run = posed(lambda x: torch.stack([x[:, 0] - 7, 0.05 - (x[:, 1] - 6.72).abs()], 1), 50, seed=seed)
+    found = climb(problem, run)
+    assert 1 in found.doubtful.union(found.chased)
+
+
 def test_a_rival_that_looks_near_and_never_fails_hides_no_other():
     found = climb(*posed(lambda x: torch.stack([-(-x[:, 0]).exp() - 1e-9, x[:, 1] - 7], 1), 2))
     assert [slope.distance for slope in found.slopes] == [pytest.approx(7, abs=1.5)]

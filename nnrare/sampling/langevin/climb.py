@@ -163,9 +163,10 @@ def _ascend(rivals: Rivals, trails: list[Trail], chains: int, log_floor: float) 
         run.report("climbing", stages := stages + 1)
         state, seen = Pushed(*map(torch.cat, zip(*(pushed[k] for k in active), strict=True))), []
         for _ in range(_STAGE):
-            state = state.step(rivals)
-            seen.append(torch.stack([state.margin, state.length, state.response]))
-        steps = to_array(torch.stack(seen, 1)).reshape(3, _STAGE, -1, chains)
+            before, state = state.direction, state.step(rivals)
+            turn = torch.linalg.vecdot(before, state.direction)
+            seen.append(torch.stack([state.margin, state.length, state.response, turn]))
+        steps = to_array(torch.stack(seen, 1)).reshape(4, _STAGE, -1, chains)
         others = np.median(to_array(rivals.best(state.margins)[0]).reshape(len(active), chains, -1), 1)
         for place, (k, part) in enumerate(zip(active, state.split(chains), strict=True)):
             pushed[k] = part

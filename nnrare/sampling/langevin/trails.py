@@ -22,6 +22,8 @@ _USUAL_VARIANCE, _USUAL_SPREAD = 0.7, 0.3
 _DEPENDENCE = 4
 # A group is given up after this many steps, by when the force is enough for any probability that a float can hold.
 _MOST_STEPS = 64
+# Under this cosine between two steps' gradients, the second points back. At a corner it only turns aside.
+_REVERSED = -0.5
 
 
 @dataclass
@@ -44,9 +46,12 @@ class Trail:
     risen: float = 0.0
     level: float = 0.0
     arrived: bool = False
+    #: Whether a step has crossed a ridge of its margin, such as a thin band of failures.
+    overshot: bool = False
 
-    def read(self, margins: Array, lengths: Array, responses: Array) -> None:
-        """Take in some more steps, each [steps, chains]."""
+    def read(self, margins: Array, lengths: Array, responses: Array, turns: Array) -> None:
+        """Take in some more steps, each [steps, chains]. A turn is the cosine between a gradient and the one before."""
+        self.overshot |= bool((turns < _REVERSED).any())
         self.margins.append(margins)
         self.lengths.append(lengths)
         self.responses.append(responses)
@@ -124,13 +129,19 @@ def doubtful_groups(trails: list[Trail]) -> list[int]:
     """The groups that were lost, or that could matter and yield much less to a push than another that arrived.
 
     Steps that overshoot a kink have that effect. It says little about the probability, and the chains there mix slowly.
+    So a group that overshot is dismissed only if a linear margin of its depth would be.
     """
     slopes = [trail.slope() for trail in trails if trail.arrived]
     variance, best = max(slope.variance for slope in slopes), max(slope.log_probability for slope in slopes)
+    mattering = mattering_groups(trails)
 
-    def is_stiff(trail: Trail) -> bool:
-        return (
-            trail.variance < variance / 2 and Slope(trail.slope().depth, variance).log_probability > best - _NEGLIGIBLE
-        )
+    def could_matter(trail: Trail, variance: float) -> bool:
+        return Slope(trail.slope().depth, variance).log_probability > best - _NEGLIGIBLE
 
-    return [k for k, trail in enumerate(trails) if trail.lost or is_stiff(trail)]
+    return [
+        k
+        for k, trail in enumerate(trails)
+        if trail.lost
+        or (trail.variance < variance / 2 and could_matter(trail, variance))
+        or (trail.overshot and k not in mattering and could_matter(trail, 1))
+    ]
